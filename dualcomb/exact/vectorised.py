@@ -1,0 +1,242 @@
+"""A closed form as a NumPy function that keeps its digits at and near resonance.
+
+Each route returns values with error bounds, and the next one gets only the points still in doubt.
+"""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import sympy as sp
+from numpy.typing import NDArray
+
+from dualcomb.algebra.bounded import Bounded, Vectorised, evaluate
+from dualcomb.algebra.compile import compile_numpy
+from dualcomb.errors import DualcombError, ModelError, TooLarge
+from dualcomb.exact.basis import Splitter
+from dualcomb.exact.derivation import MAX_SIZE, Derivation
+from dualcomb.model.query import Query
+from dualcomb.model.symbols import lookup
+from dualcomb.printing.progress import progress
+
+Array = NDArray[np.float64]
+Point = dict[sp.Expr, Any]  # floats, and flat arrays of one length
+Polynomial = list[tuple[tuple[int, ...], sp.Expr]]
+
+_TOLERANCE = 1e-12  # for the error bound; the error itself is mostly ten times less
+_FEW = 100  # points that are cheaper in multiple precision than by a new derivation
+_CHUNK = 16_384  # points at a time, since every subexpression is kept
+_ORDER = 20
+_NUDGE = sp.Rational(1, 2**1200)
+_UNDERFLOW = sp.Rational(1, 2**1080)
+
+
+class VectorisedFormula:
+    """What `Formula.lambdify` returns."""
+
+    def __init__(
+        self,
+        expr: sp.Expr,
+        conditions: Sequence[sp.Rel],
+        query: Query,
+        time: sp.Expr,
+        args: Sequence[Any],
+    ) -> None:
+        if len(args) == 1 and isinstance(args[0], list | tuple):
+            args = args[0]
+        known = {s.name: s for s in (*query.parameters, query.sde.time, *time.free_symbols)}
+        self._symbols = [lookup(arg, known, "a symbol of the formula") for arg in args]
+        if len(set(self._symbols)) < len(args):
+            raise ModelError("lambdify was given the same argument twice. List each one once.")
+        self._used = expr.free_symbols
+        if loose := sorted(s.name for s in self._used - set(self._symbols)):
+            raise ModelError(
+                f"No value for {', '.join(loose)}. List it as an argument, or set it with .subs."
+            )
+        self._expr, self._query, self._time = expr, query, time
+        # At a finite time, the formula's limit is right where a divisor vanishes.
+        binding = [c for c in conditions if time is sp.oo or c.rel_op != "!="]
+        self._conditions = [c for c in binding if c.free_symbols <= set(self._symbols)]
+        self._polynomials: dict[tuple[sp.Expr, ...], Polynomial | None] = {}
+
+    def __call__(self, *values: Any) -> Any:
+        if len(values) != len(self._symbols):
+            names = ", ".join(s.name for s in self._symbols)
+            raise ModelError(f"This function takes ({names}), but got {len(values)} values.")
+        try:
+            arrays = [np.asarray(value, dtype=float) for value in values]
+            shape = np.broadcast_shapes(*(a.shape for a in arrays))
+        except (TypeError, ValueError) as error:
+            raise ModelError(f"The arguments must be real arrays that broadcast: {error}") from None
+        point = {
+            s: a.flat[0] if a.size == 1 else np.broadcast_to(a, shape).reshape(-1)
+            for s, a in zip(self._symbols, arrays, strict=True)
+        }
+        result = np.full(int(np.prod(shape)), np.nan)
+        with np.errstate(all="ignore"):
+            valid = np.ones(result.size, dtype=bool)
+            for c in self._conditions:
+                gap = Vectorised(_exact(point))(c.lhs - c.rhs)[0]
+                valid &= gap > 0 if c.rel_op == ">" else gap < 0 if c.rel_op == "<" else gap != 0
+            point = {s: value for s, value in point.items() if s in self._used}
+            for value in point.values():
+                valid &= ~np.isnan(value)
+            if valid.any():
+                result[valid] = self._values(point if valid.all() else _at(point, valid))
+        return result.reshape(shape)[()]
+
+    def _values(self, point: Point) -> Array:
+        if self._expr.has(sp.oo, -sp.oo):
+            return compile_numpy([self._expr], list(point))(*point.values())[0]
+        result = np.full(_size(point), np.nan)
+        doubtful = np.arange(result.size)
+        routes: list[Callable[[Point], Bounded | None]]
+        routes = [self._as_polynomial, self._as_printed, self._derived_again, self._as_series]
+        for route in routes:
+            found = route(point)
+            if found is not None:
+                value, error = (np.broadcast_to(a, doubtful.shape) for a in found)
+                good = _is_good(value, error)
+                if good.all() and doubtful.size == result.size:
+                    return value.real
+                result[doubtful[good]] = value.real[good]
+                doubtful, point = doubtful[~good], _at(point, ~good)
+            if not doubtful.size:
+                return result
+        for k in progress(range(doubtful.size), label="Points in multiple precision"):
+            result[doubtful[k]] = _precisely(self._expr, _at(point, k))
+        return result
+
+    def _as_polynomial(self, point: Point) -> Bounded | None:
+        """If only the start varies, say, all the cancellation is in a few scalar coefficients."""
+        varying = tuple(s for s, value in point.items() if np.ndim(value))
+        if not varying or self._time in varying:
+            return None
+        if varying not in self._polynomials:
+            self._polynomials[varying] = _collect(self._expr, varying)
+        if (polynomial := self._polynomials[varying]) is None:
+            return None
+        scalars = {s: value for s, value in point.items() if s not in varying}
+        evaluator = Vectorised(_exact(scalars))
+        total, spread, terms = 0.0, 0.0, []
+        for exponents, coefficient in polynomial:
+            c, error = evaluator(coefficient)
+            if not _is_good(c, 20 * error):
+                c = _precisely(coefficient, scalars)
+                error = evaluator.unit * abs(c)
+            monomial = 1.0
+            for s, n in zip(varying, exponents, strict=True):
+                monomial = monomial * point[s] ** n if n else monomial
+            terms.append(c.real * monomial)
+            total = total + terms[-1]
+            spread = spread + (error + len(polynomial) * evaluator.unit * abs(c)) * abs(monomial)
+        # Near a simple zero no method beats the rounding of the arguments, so allow for that.
+        size = abs(total)
+        if not np.all(spread <= _TOLERANCE * size):
+            for i in range(len(varying)):
+                slope = sum(n[i] * term for (n, _), term in zip(polynomial, terms, strict=True))
+                size = size + abs(slope) / 10
+        return total, np.where(spread <= _TOLERANCE * size, 0.0, np.inf)
+
+    def _as_printed(self, point: Point) -> Bounded:
+        return _in_chunks([self._expr], point)[0]
+
+    def _derived_again(self, point: Point) -> Bounded | None:
+        """For many points whose common parameters are exactly resonant."""
+        scalars = {s: v for s, v in point.items() if not np.ndim(v) and s in self._query.parameters}
+        if _size(point) <= _FEW or not scalars or not np.isfinite(list(scalars.values())).all():
+            return None
+        if np.isfinite(self._as_printed(_at(point, slice(_FEW)))[0]).any():
+            return None
+        exact = {s: sp.Rational(*float(value).as_integer_ratio()) for s, value in scalars.items()}
+        rest = {s: value for s, value in point.items() if s not in scalars}
+        with contextlib.suppress(DualcombError):
+            query, time = self._query.subs(exact), self._time.xreplace(exact)
+            expr = Derivation(query.sde.generator).statistic(query, time)
+            return VectorisedFormula(expr, (), query, time, list(rest))(*rest.values()), 0.0
+        return None
+
+    def _as_series(self, point: Point) -> Bounded | None:
+        """For many points at which rate times t is small. The series divides by no rate."""
+        if _size(point) <= _FEW or self._series is None:
+            return None
+        if not self._series[0].free_symbols <= point.keys():
+            return None
+        (value, error), (tail, _), (printed, doubt) = _in_chunks([*self._series, self._expr], point)
+        # The true value cannot be told from a series that is zero so far.
+        trusted = (value != 0) | (point[self._time] == 0)
+        trusted &= ~(abs(value - printed) > doubt + error + tail)
+        return value, np.where(trusted, error + tail, np.inf)
+
+    @cached_property
+    def _series(self) -> tuple[sp.Expr, sp.Expr] | None:
+        """The Taylor polynomial, and the size of its last terms."""
+        from dualcomb.exact.series import series  # it needs closed forms for stationary starts
+
+        if self._time != self._query.sde.time or self._time not in self._used:
+            return None
+        try:
+            coefficients = series(self._query, _ORDER, max_terms=20_000).coefficients
+        except DualcombError:
+            return None
+        terms = [c * self._time**k for k, c in enumerate(coefficients)]
+        return sp.Add(*terms), sp.Add(*(sp.Abs(term, evaluate=False) for term in terms[-4:]))
+
+
+def _collect(expr: sp.Expr, variables: Sequence[sp.Expr]) -> Polynomial | None:
+    try:
+        span = Splitter(variables, MAX_SIZE // 10)(expr)
+    except TooLarge:
+        return None
+    if all(basis.is_monomial and min(basis.exponents) >= 0 for basis in span):
+        return [(basis.exponents, c) for basis, c in span.items()]
+    return None
+
+
+def _precisely(expr: sp.Expr, point: Point) -> float:
+    """One value in mpmath. A removable singularity is evaluated an invisible step away."""
+    point = {s: float(value) for s, value in point.items()}
+    if not np.isfinite(list(point.values())).all():
+        with np.errstate(all="ignore"):
+            return float(compile_numpy([expr], list(point))(*point.values())[0].real)
+    value, error = evaluate(expr, point, 17, 60)
+    if not error <= 1e-17 * abs(value) < np.inf:
+        nudged = {
+            s: sp.Rational(*v.as_integer_ratio()) + _NUDGE * sp.prime(k + 5) ** 2
+            for k, (s, v) in enumerate(point.items())
+        }
+        value, error = evaluate(expr, nudged, 17, 50_000, floor=_UNDERFLOW, least=500)
+    return float(value.real) if abs(value.imag) <= error + 1e-17 * abs(value) else np.nan
+
+
+def _in_chunks(expressions: Sequence[sp.Expr], point: Point) -> list[Bounded]:
+    size = _size(point)
+    results = [(np.empty(size, dtype=complex), np.empty(size)) for _ in expressions]
+    for first in range(0, size, _CHUNK):
+        chunk = slice(first, first + _CHUNK)
+        evaluator = Vectorised(_exact(_at(point, chunk)))
+        for expr, (values, errors) in zip(expressions, results, strict=True):
+            values[chunk], errors[chunk] = evaluator(expr)
+    return results
+
+
+def _is_good(value: Any, error: Any) -> Any:
+    if np.iscomplexobj(value):
+        error = error + abs(value.imag)
+    return np.isfinite(value) & (error <= _TOLERANCE * abs(value))
+
+
+def _exact(point: Point) -> dict[sp.Expr, Bounded]:
+    return {s: (value, 0.0) for s, value in point.items()}
+
+
+def _at(point: Point, where: Any) -> Point:
+    return {s: value[where] if np.ndim(value) else value for s, value in point.items()}
+
+
+def _size(point: Point) -> int:
+    return next((value.size for value in point.values() if np.ndim(value)), 1)
