@@ -1,0 +1,119 @@
+"""Finding the differentials and time derivatives among a statement's tokens.
+
+`dx` is a name until the model says that `x` is a state or a noise. After this step the token
+DIFFERENTIAL stands for `dx`, and RATE for `dx/dt`; both hold the name `x`.
+"""
+
+import re
+from collections.abc import Callable
+
+from lark import Token
+
+from dualcomb.model.reader.lexer import token, touches
+from dualcomb.model.reader.source import Source
+from dualcomb.printing.notation import WIENER
+
+NAMES = ("NAME", "QUOTED")
+
+# The spellings of dx/dt: "x" is the variable, "X" its differential, "T" that of time.
+_RATES = ("X/T", "F{X}{T}", "d/Tx", "(d/T)x", "F{d}{T}x", ".x", ".{x}", "x'")
+_LETTERS = {"OVER": "/", "FRACTION": "F", "DOT": ".", "PRIME": "'", "D": "d", "QUOTED": "x"}
+
+
+def untimed(name: Token, time: str) -> str:
+    """`X` for `X_t`, and likewise for `X_{1,t}`, `W_{1t}` and the left limit `X_{t-}`."""
+    text = str(name.value)
+    if name.type == "QUOTED" or "_" not in text:
+        return text
+    t = re.escape(time)
+    return re.sub(rf"_{t}(?=_|$)|_\{{{t}\^?-\}}$|(?<=_[0-9]){t}$", "", text, count=1)
+
+
+def after_time(tokens: list[Token], index: int, time: str) -> int:
+    """The index after a `(t)` or `(t-)` that starts at `index`, or else `index`."""
+    for spelling in (["(", time, ")"], ["(", time, "-", ")"], ["[", time, "]"]):
+        if [t.value for t in tokens[index : index + len(spelling)]] == spelling:
+            return index + len(spelling)
+    return index
+
+
+def mark_differentials(
+    source: Source,
+    tokens: list[Token],
+    time: str,
+    varies: Callable[[str], bool],
+    spaced: Callable[[str], bool],
+) -> list[Token]:
+    """Mark `dx` for each name that `varies`. `d x` is `dx` too if `x` may be `spaced`."""
+    marked: list[Token] = []
+    index = 0
+    while index < len(tokens):
+        current, (name, end) = tokens[index], _differential(tokens, index, time, spaced)
+        if name and (current.type == "D" or name == time or varies(name)):
+            name, end = _labelled(source, tokens, name, end, time)
+            marked.append(token("DIFFERENTIAL", name, current, tokens[end - 1]))
+        else:
+            marked.append(current)
+            end = index + 1
+        index = after_time(tokens, end, time) if _fold_rate(marked, time) else end
+    return marked
+
+
+def _differential(
+    tokens: list[Token], index: int, time: str, spaced: Callable[[str], bool]
+) -> tuple[str, int]:
+    """The name of which `tokens[index:]` may be the differential, and the index after it."""
+    current = tokens[index]
+    following = tokens[index + 1] if index + 1 < len(tokens) else Token("END", "")
+    if current.type == "D" or (current.type, current.value) == ("NAME", "d"):
+        name = untimed(following, time) if following.type in NAMES else ""
+        if name and (current.type == "D" or touches(current, following) or spaced(name)):
+            return name, index + 2
+    elif current.type == "NAME" and current.value[:1] == "d" and current.value[1:2].isalpha():
+        if not re.match(r"delta(?![A-Za-z])", current.value):
+            return untimed(token("NAME", current.value[1:], current), time), index + 1
+    return "", index + 1
+
+
+def _labelled(
+    source: Source, tokens: list[Token], name: str, index: int, time: str
+) -> tuple[str, int]:
+    """Take in what follows a differential: `(t)`, and the upper index of `dW^{(1)}`."""
+    if WIENER.fullmatch(name) and [t.type for t in tokens[index : index + 1]] == ["POWER"]:
+        upper = tokens[index + 1 : index + 6]
+        shape = "".join("x" if t.type in ("NAME", "NUMBER") else t.value[:1] for t in upper)
+        if label := re.match(r"x|\{x\}|\(x\)|\{\(x\)\}", shape):
+            name += "^" + untimed(upper[shape.index("x")], time)
+            index += 1 + label.end()
+    end = after_time(tokens, index, time)
+    bracket = [t.type for t in tokens[end : end + 3]] == ["OPEN", "NUMBER", "CLOSE"]
+    if bracket and touches(tokens[end - 1], tokens[end]):
+        raise source.error(
+            "Write an index as in dW1 or dW_1, and a factor with *.", tokens[end].start_pos
+        )
+    return name, end
+
+
+def _fold_rate(marked: list[Token], time: str) -> bool:
+    """Replace a time derivative at the end of `marked` by RATE, and say if there was one."""
+    if marked[-1].type not in ("DIFFERENTIAL", "PRIME", "CLOSE", *NAMES):
+        return False
+    shape = "".join(_letter(t, time) for t in marked[-8:])
+    for spelling in _RATES:
+        if shape.endswith(spelling):
+            parts = marked[-len(spelling) :]
+            variable = parts[spelling.lower().index("x")]
+            name = variable.value if "X" in spelling else untimed(variable, time)
+            marked[-len(spelling) :] = [token("RATE", name, parts[0], parts[-1])]
+            return True
+    return False
+
+
+def _letter(current: Token, time: str) -> str:
+    if current.type == "DIFFERENTIAL":
+        return "T" if current.value == time else "X"
+    if current.type == "NAME":
+        return "d" if current.value == "d" else "x"
+    if current.type in ("OPEN", "CLOSE"):
+        return str(current.value)
+    return _LETTERS.get(current.type, "?")

@@ -1,0 +1,260 @@
+"""The meaning of a model's right sides, with parameter lines put in."""
+
+import difflib
+import re
+from graphlib import CycleError, TopologicalSorter
+
+import sympy as sp
+from lark import Token
+
+from dualcomb.errors import ModelError
+from dualcomb.model.reader.differentials import after_time, mark_differentials, untimed
+from dualcomb.model.reader.doubts import doubt_parameter
+from dualcomb.model.reader.evaluator import Evaluator
+from dualcomb.model.reader.lexer import token
+from dualcomb.model.reader.limits import Size
+from dualcomb.model.reader.outline import Outline
+from dualcomb.model.reader.roles import Roles, without_call_braces
+from dualcomb.model.reader.statements import Statement
+from dualcomb.model.reader.values import Differential, Value
+from dualcomb.printing.notation import LAWS, WHITE_NOISE, WIENER
+
+
+def noise_key(name: str) -> str:
+    """One name for `W1`, `W_1` and `W^1`."""
+    return re.sub("[_^]", "", name)
+
+
+class Scope:
+    """Evaluates sides of statements, and keeps track of the names that they use."""
+
+    def __init__(self, outline: Outline, time: sp.Symbol, positive: set[str]) -> None:
+        self.outline, self.source, self.time = outline, outline.source, outline.time
+        self.positive = positive
+        self.symbols = {self.time: time}
+        self.used: set[str] = set()
+        self._values: dict[str, Value] = {}
+        self._parameters: dict[str, Token] = {}
+        self._noises = {noise_key(t.value) for a, b, _ in outline.products for t in (a, b)}
+        self._roles = Roles(self.source, self.time, outline.equations, outline.signatures)
+        self._evaluate = Evaluator(self.source, self._lookup, outline.equations)
+        self._spaced = "\\" in self.source.text and r"\mathrm{d}" not in self.source.text
+        self._white = self._white_noises()
+        self._read_settings()
+
+    def symbol(self, name: str) -> sp.Symbol:
+        if name not in self.symbols:
+            assumptions = {"positive": True} if name in self.positive else {}
+            self.symbols[name] = sp.Symbol(name, **assumptions)
+        return self.symbols[name]
+
+    def _lookup(self, name: str) -> Value | sp.Expr:
+        self.used.add(name)
+        return self._values[name] if name in self._values else self.symbol(name)
+
+    def left(self, statement: Statement) -> Value:
+        return self._evaluate(self._marked(statement.left))
+
+    def right(self, tokens: list[Token], langevin: bool = False) -> Value:
+        """The value of a right side. In a Langevin equation, white noise counts as a differential."""
+        tokens = mark_differentials(
+            self.source, without_call_braces(tokens), self.time, self._varies, self._may_be_spaced
+        )
+        tokens = self._mark_white_noise(tokens) if langevin else tokens
+        for current in tokens:
+            if current.type in ("DIFFERENTIAL", "RATE"):
+                self._check_differential(current, langevin)
+        return self._evaluate(self._marked(tokens))
+
+    def _marked(self, tokens: list[Token]) -> list[Token]:
+        tokens = self._roles.mark(tokens)
+        for current in tokens:
+            if current.type == "NAME":
+                self._parameters.setdefault(current.value, current)
+        return tokens
+
+    def _is_noise(self, name: str) -> bool:
+        known = name in self.outline.counters or noise_key(name) in self._noises
+        return known or WIENER.fullmatch(name.partition("^")[0]) is not None
+
+    def _varies(self, name: str) -> bool:
+        if "d" + name in self.outline.settings or "d" + name in self.outline.equations:
+            return False
+        return name in self.outline.equations or self._is_noise(name)
+
+    def _may_be_spaced(self, name: str) -> bool:
+        """LaTeX ignores spaces, so `d t` and `d W` are differentials. In `-d x`, d is a rate."""
+        noise = name[0] in "WB" and self._is_noise(name) and name not in self.outline.equations
+        return self._spaced and (name == self.time or noise)
+
+    def _check_differential(self, current: Token, langevin: bool) -> None:
+        name, time = current.value, self.time
+        if name in self.outline.equations:
+            message = (
+                f"The change of the state {name} cannot stand on a right side. Put its own right "
+                f"side there, or write d*{name} if d is a parameter."
+            )
+        elif name != time and not self._is_noise(name) and name not in self._white:
+            message = f"{name} is not a state, the time or a noise, so it cannot be differentiated."
+        elif langevin and current.type == "DIFFERENTIAL":
+            message = (
+                f"An equation for a derivative holds no d{name}. Write white noise as xi({time})."
+            )
+        elif not langevin and current.type == "RATE":
+            message = "An equation for a differential holds no derivative. Write the noise as dW."
+        else:
+            return
+        raise self.source.error(message, current.start_pos)
+
+    def _white_noises(self) -> set[str]:
+        """The names that are white noise: xi(t), eta(t) and zeta(t), or failing those a bare xi."""
+        outline, timed, bare = self.outline, set(), {}
+        for statement in outline.equations.values():
+            tokens = without_call_braces(statement.right)
+            langevin = any(t.type == "RATE" for t in statement.left)
+            for index, current in enumerate(tokens):
+                name = untimed(current, self.time)
+                own = name in outline.equations or name in outline.settings
+                if current.type != "NAME" or own or not WHITE_NOISE.fullmatch(name):
+                    continue
+                if name == current.value and after_time(tokens, index + 1, self.time) == index + 1:
+                    bare.update({name: current} if langevin else {})
+                elif langevin:
+                    timed.add(name)
+                else:
+                    self.source.doubt(
+                        f"{name} is not read as noise beside differentials. Write the noise as dW.",
+                        current.start_pos,
+                    )
+        if timed:
+            return timed
+        for name, current in bare.items():
+            reading = "white noise" if name.startswith("xi") else "a constant parameter"
+            self.source.doubt(
+                f"{name} is read as {reading}. Write {name}({self.time}) for white noise, and "
+                f"`{name}` for a parameter.",
+                current.start_pos,
+            )
+        return {name for name in bare if name.startswith("xi")}
+
+    def _mark_white_noise(self, tokens: list[Token]) -> list[Token]:
+        marked, index = [], 0
+        while index < len(tokens):
+            current = tokens[index]
+            index += 1
+            if current.type == "NAME" and untimed(current, self.time) in self._white:
+                current = token("RATE", untimed(current, self.time), current)
+                index = after_time(tokens, index, self.time)
+            marked.append(current)
+        return marked
+
+    def _read_settings(self) -> None:
+        """Evaluate the parameter lines, each after those that it uses."""
+        settings = self.outline.settings
+        needs = {
+            name: [
+                t.value for t in line.right if t.type in ("NAME", "QUOTED") and t.value in settings
+            ]
+            for name, line in settings.items()
+        }
+        try:
+            order = list(TopologicalSorter(needs).static_order())
+        except CycleError as error:
+            name = error.args[1][0]
+            place = settings[name].left[0].start_pos
+            raise self.source.error(f"{name} is defined by itself.", place) from None
+        for name in order:
+            line = settings[name]
+            value = (
+                self._random(name, line)
+                if line.relation.type == "TILDE"
+                else self.right(line.right)
+            )
+            if not value.is_plain:
+                raise self.source.error(
+                    f"The left side of an equation needs a d, as in d{name}.",
+                    line.left[0].start_pos,
+                )
+            self._values[name] = value
+
+    def law(self, statement: Statement) -> tuple[str, list[Value]]:
+        """The name and the parameters of the law to the right of `~`."""
+        name, *bracket = without_call_braces(statement.right)
+        arguments: list[list[Token]] = [[]]
+        depth = 0
+        for current in bracket[1:-1]:
+            depth += (current.type == "OPEN") - (current.type == "CLOSE")
+            if current.type == "COMMA" and depth == 0:
+                arguments.append([])
+            else:
+                arguments[-1].append(current)
+        ends = [t.type for t in bracket[:1] + bracket[-1:]]
+        if name.value not in LAWS or ends != ["OPEN", "CLOSE"] or not all(arguments):
+            laws = ", ".join(LAWS)
+            raise self.source.error(
+                f"A law is needed, with its parameters: {laws}.", name.start_pos
+            )
+        wanted = LAWS[name.value]
+        if len(arguments) not in (len(wanted), sum("value" not in word for word in wanted)):
+            raise self.source.error(f"Write {name.value}({', '.join(wanted)}).", name.start_pos)
+        return name.value, [self.right(argument) for argument in arguments]
+
+    def _random(self, name: str, statement: Statement) -> Value:
+        from sympy import stats
+
+        law, arguments = self.law(statement)
+        position = statement.right[0].start_pos or 0
+        try:
+            parameters = [argument.expr for argument in arguments]
+            limits = self.source.limits
+            if (
+                law == "Binomial"
+                and parameters[0].is_Integer
+                and parameters[0] > limits.max_exponent
+            ):
+                raise limits.exceeded(f"{name} has too many trials", "max_exponent")
+            variable = getattr(stats, law)(sp.Symbol(name), *parameters)
+        except (ValueError, TypeError, ModelError) as error:
+            raise self.source.error(f"This is not a valid {law} law: {error}", position) from error
+        length = sum(argument.size.length for argument in arguments)
+        return Value({None: variable}, Size(degree=1, length=length), position)
+
+    def rate(self, statement: Statement) -> sp.Expr:
+        """The rate of `dN ~ Poisson(rate)`, which may also be written `Poisson(rate dt)`."""
+        law, (rate, *_) = self.law(statement)
+        if law != "Poisson" or list(rate.parts) not in ([None], [Differential(self.time)]):
+            raise self.source.error("Write dN ~ Poisson(rate).", statement.right[0].start_pos)
+        return next(iter(rate.parts.values()))
+
+    def review(self, noises: set[str]) -> None:
+        """Judge the names, now that all are known."""
+        outline, source = self.outline, self.source
+        free = [n for n in self._parameters if n not in outline.equations and n not in self._values]
+        for name in free:
+            current = self._parameters[name]
+            quoted = source.text.startswith(("`", r"\mathord"), current.start_pos)
+            if not quoted and name in self._roles.undefined:
+                source.doubt(f"{name} is both a parameter and a function.", current.start_pos)
+            elif not quoted and noise_key(untimed(current, self.time)) in noises:
+                source.doubt(
+                    f"{name} is read as a constant parameter. For the value of a noise, add a "
+                    f"state: dy = d{untimed(current, self.time)}.",
+                    current.start_pos,
+                )
+            elif name != self.time:
+                doubt_parameter(source, current, self.time, outline.equations, self._parameters)
+        for name, line in outline.settings.items():
+            if name not in self.used:
+                source.doubt(
+                    f"{name} is set, but no equation uses it.{_suggestion(name, free)}",
+                    line.left[0].start_pos,
+                )
+        for name in sorted(self.positive - self.used - set(self.symbols)):
+            raise ModelError(
+                f"positive= names {name}, which is not in the model.{_suggestion(name, free)}"
+            )
+
+
+def _suggestion(name: str, names: list[str]) -> str:
+    close = difflib.get_close_matches(name, names[:1000], 1)
+    return f" Is {close[0]} meant?" if close else ""

@@ -1,0 +1,142 @@
+"""The text of a model: decoding a file, cleaning its characters, and pointing at a place."""
+
+import codecs
+import os
+import re
+import unicodedata
+from bisect import bisect_right
+from functools import cached_property, lru_cache
+
+from dualcomb.errors import DualcombError, ModelError, TooLarge, warn
+from dualcomb.model.reader.limits import Limits
+
+_WINDOW = 50  # characters of a long line shown on each side of a caret
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),  # before UTF-16, whose mark is a prefix of this one
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+)
+_LOOKALIKES = {
+    **dict.fromkeys("−‐‑‒–—﹣", "-"),
+    **dict.fromkeys("·⋅∙•×∗", "*"),
+    **dict.fromkeys("÷∕⁄", "/"),
+    **dict.fromkeys("◦○°", "∘"),
+    **dict.fromkeys("′’", "'"),
+    **dict.fromkeys("\u200b\u200c\u200d\u2060\u2061\u2062\ufeff\u00ad\x1a", " "),
+    "∼": "~",
+    "ˆ": "^",
+    "≔": "=",
+    "ℎ": "h",
+    "∆": "Δ",
+}
+# Papers use the two forms of these letters as two symbols, but each pair has one name.
+_TWINS = ("φϕ", "εϵ")
+
+
+def read_file(path: str | os.PathLike[str], max_length: int = Limits.max_length) -> str:
+    """The text of a model file in UTF-8, UTF-16, UTF-32 or Windows-1252."""
+    most = 4 * Limits(max_length=max_length).max_length + 4
+    try:
+        with open(os.fspath(path), "rb") as file:
+            data = b""
+            while len(data) <= most and (block := file.read(1 << 22)):
+                data += block
+    except (OSError, ValueError, TypeError) as error:
+        reason = getattr(error, "strerror", None) or error
+        raise ModelError(f"Cannot read the model file {str(path)!r}: {reason}.") from error
+    if len(data) > most:
+        raise TooLarge(f"{str(path)!r} is longer than max_length={max_length}. Raise max_length.")
+    for encoding in _encodings(data):
+        try:
+            text = data.decode(encoding)
+        except UnicodeDecodeError:
+            continue
+        if "\0" not in text:
+            return text
+    raise ModelError(f"{str(path)!r} is not a text file. Save the equations as UTF-8.")
+
+
+def _encodings(data: bytes) -> list[str]:
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return [encoding]
+    if b"\0" in data:
+        # Without a mark, UTF-16 shows in the zero halves of its ASCII characters.
+        return ["utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"]
+    return ["utf-8", "cp1252"]
+
+
+@lru_cache(maxsize=1024)
+def _plain(char: str) -> str:
+    """The character that `char` stands for: word processors have many forms of each."""
+    if char.isspace():
+        return " "
+    if "\U0001d400" <= char <= "\U0001d7ff" or "！" <= char <= "～":
+        codes = unicodedata.decomposition(char).split()
+        char = chr(int(codes[-1], 16)) if codes else char
+    return _LOOKALIKES.get(char, char)
+
+
+class Source:
+    """Cleaned text. Accents are split from their letters, so that `ẋ` is `x` and a dot."""
+
+    def __init__(self, text: str, limits: Limits) -> None:
+        if not isinstance(text, str):
+            raise ModelError(f"Equations must be given as text, not as {type(text).__name__}.")
+        if len(text) > limits.max_length:
+            raise TooLarge(
+                f"The text has {len(text):,} characters, more than max_length="
+                f"{limits.max_length}. Shorten it, or raise max_length."
+            )
+        self.limits = limits
+        text = "\n".join(text.splitlines())
+        text = re.sub(r"[^\n -~]", lambda match: _plain(match[0]), text)
+        self.text = re.sub(r"[^\n -~]", lambda match: unicodedata.normalize("NFD", match[0]), text)
+        self._warned: set[str] = set()
+
+    def check_twins(self, start: int, seen: set[str], spelling: str) -> None:
+        """Refuse a name whose letter differs from an earlier one only in its form."""
+        for first, second in _TWINS:
+            twin = spelling.translate({ord(first): second, ord(second): first})
+            if twin != spelling and twin in seen:
+                raise self.error(
+                    f"{first} and {second} are two forms of one letter, and both are used. "
+                    "Rename one if they are two symbols, or use one form throughout.",
+                    start,
+                )
+        seen.add(spelling)
+
+    @cached_property
+    def _line_starts(self) -> list[int]:
+        return [0, *(match.end() for match in re.finditer("\n", self.text))]
+
+    def place(self, position: int) -> str:
+        """The line that holds `position`, with a caret under it."""
+        number = bisect_right(self._line_starts, position)
+        start = self._line_starts[number - 1]
+        before = self.text[max(start, position - _WINDOW) : position]
+        before = "..." + before if position - start > _WINDOW else before
+        after = self.text[position : position + _WINDOW + 1].partition("\n")[0]
+        after = after[:_WINDOW] + "..." if len(after) > _WINDOW else after
+        width = sum(
+            1 + (unicodedata.east_asian_width(char) == "W")
+            for char in before
+            if not unicodedata.combining(char)
+        )
+        line = "".join(char if char.isprintable() else "?" for char in before + after)
+        return f"Line {number}:\n    {unicodedata.normalize('NFC', line)}\n    {' ' * width}^"
+
+    def error(
+        self, message: str, position: int | None, kind: type[DualcombError] = ModelError
+    ) -> DualcombError:
+        """The error to raise about the text at `position`."""
+        message = message.encode(errors="replace").decode()
+        return kind(f"{message} {self.place(position or 0)}")
+
+    def doubt(self, message: str, position: int | None) -> None:
+        """Warn, once, that a reading is doubtful."""
+        if message not in self._warned:
+            self._warned.add(message)
+            warn(f"{message} {self.place(position or 0)}")

@@ -1,0 +1,195 @@
+"""From a model's statements to the arguments of `SDE`, in time linear in the text."""
+
+import re
+from typing import Any
+
+import sympy as sp
+
+from dualcomb.errors import ModelError
+from dualcomb.model.reader.scope import Scope, noise_key
+from dualcomb.model.reader.statements import Statement
+from dualcomb.model.reader.values import Differential, Value
+
+Entries = dict[tuple[int, int], sp.Expr]
+
+
+class System:
+    """The terms of all equations: drift, and for each noise or counter its column."""
+
+    def __init__(self, scope: Scope) -> None:
+        self.scope, self.source, self.outline = scope, scope.source, scope.outline
+        self.state = [scope.symbol(name) for name in self.outline.equations]
+        self.drift = [sp.S.Zero] * len(self.state)
+        self.noises: dict[str, dict[int, sp.Expr]] = {}
+        self.sizes: dict[str, dict[int, sp.Expr]] = {name: {} for name in self.outline.counters}
+        # Where a ∘ stands, and where a noise without one has a factor that holds a state.
+        self.places: dict[str, int | None] = {}
+        self._states = set(self.state)
+        self._spellings: dict[str, int | None] = {}
+        for row, (name, statement) in enumerate(self.outline.equations.items()):
+            self._add_equation(row, name, statement)
+        if "W^2" in self._spellings and len(self.noises) == 1:
+            raise self.source.error(
+                "dW^2 can be a square or a second noise. Write dt, or dW2.", self._spellings["W^2"]
+            )
+
+    def _add_equation(self, row: int, name: str, statement: Statement) -> None:
+        scope, time, start = self.scope, self.scope.time, statement.left[0].start_pos
+        langevin = any(t.type == "RATE" for t in statement.left)
+        left, right = scope.left(statement), scope.right(statement.right, langevin)
+        factor = left.parts.get(Differential(name), sp.S.Zero)
+        if len(left.parts) > 1 or factor == 0:
+            raise self.source.error(f"The left side must be d{name}, times a factor or not.", start)
+        if not langevin:
+            self._check_terms(right)
+        for key, part in right.parts.items():
+            part = part if factor == 1 else part / factor
+            if key is None or key.name == time:
+                self.drift[row] += part
+                continue
+            if key.name in self.sizes:
+                column = self.sizes[key.name]
+                if key.stratonovich:
+                    raise self.source.error("A ∘ cannot stand in front of a jump.", start)
+            else:
+                column = self.noises.setdefault(noise_key(key.name), {})
+                self._spellings.setdefault(key.name, start)
+                if key.stratonovich:
+                    self.places.setdefault("circle", start)
+                elif not self._states.isdisjoint(part.free_symbols):
+                    self.places.setdefault("langevin" if langevin else "ito", start)
+            column[row] = column.get(row, sp.S.Zero) + part
+        if langevin and not self.noises:
+            self.places.setdefault("noiseless", start)
+
+    def _check_terms(self, right: Value) -> None:
+        if right.parts.get(None, 0) != 0:
+            time = self.scope.time
+            names = sorted(str(s) for s in right.parts[None].free_symbols if str(s)[0] == "d")
+            hint = (
+                f" If {names[0]} counts jumps, add a line {names[0]} ~ Poisson(rate)."
+                if names
+                else ""
+            )
+            raise self.source.error(
+                f"This term has no d{time} and no noise such as dW. Each term needs one.{hint}",
+                right.position,
+            )
+
+    def calculus(self, given: Any) -> Any:
+        """The calculus that the text and the option agree on."""
+        named = given.lower() if isinstance(given, str) else given
+        if "circle" in self.places:
+            if named not in (None, "stratonovich"):
+                message = f"A ∘ means Stratonovich, but calculus={given!r} was given. Drop one."
+                raise self.source.error(message, self.places["circle"])
+            if named is None and (mixed := {"ito", "langevin"} & set(self.places)):
+                raise self.source.error(
+                    "Other noises are marked as Stratonovich with ∘, but this multiplicative one "
+                    "is not. Write the whole model in one calculus.",
+                    self.places[min(mixed)],
+                )
+            return "stratonovich"
+        if named is None and "langevin" in self.places:
+            raise self.source.error(
+                "Multiplicative white noise means one thing in Itô's calculus and another in "
+                "Stratonovich's. Give calculus='ito' or calculus='stratonovich'.",
+                self.places["langevin"],
+            )
+        return "ito" if given is None else given
+
+    def noise_arguments(self) -> dict[str, Any]:
+        """`diffusion` and `correlation`, or `covariance` if a line gives a noise's own variance."""
+        outline = self.outline
+        direct = [a.value in outline.equations for pair in outline.products for a in pair[:2]]
+        if any(direct):
+            if self.noises or not all(direct):
+                raise self.source.error(
+                    "Give the noise either by terms such as dW or by lines such as dx dx = c dt.",
+                    outline.products[direct.index(True) // 2][0].start_pos,
+                )
+            rows = {name: row for row, name in enumerate(outline.equations)}
+            return {"covariance": _symmetric(len(rows), self._products(rows, str))}
+        if not self.noises:
+            self._products({}, noise_key)
+            return {}
+        names = sorted(self.noises, key=_natural)
+        given = self._products({name: k for k, name in enumerate(names)}, noise_key)
+        columns = [self.noises[name] for name in names]
+        entries = {(i, k): part for k, column in enumerate(columns) for i, part in column.items()}
+        diffusion = sp.ImmutableSparseMatrix(len(self.state), len(names), entries)
+        correlation = {(k, k): sp.S.One for k in range(len(names))} | given
+        if all(correlation[k, k] == 1 for k in range(len(names))):
+            extra = {"correlation": _symmetric(len(names), correlation)} if given else {}
+            return {"diffusion": diffusion, **extra}
+        covariance: Entries = {}
+        for (k, m), c in _symmetric(len(names), correlation).todok().items():
+            for i, first in columns[k].items():
+                for j, second in columns[m].items():
+                    if i <= j:
+                        covariance[i, j] = covariance.get((i, j), 0) + first * second * c
+        return {"covariance": _symmetric(len(self.state), covariance)}
+
+    def _products(self, indices: dict[str, int], key: Any) -> Entries:
+        """The entries that lines such as `dW1 dW2 = rho dt` give, above the diagonal."""
+        entries: Entries = {}
+        time = Differential(self.scope.time)
+        for first, second, statement in self.outline.products:
+            for noise in (first, second):
+                if key(noise.value) not in indices:
+                    raise self.source.error(
+                        f"No equation has the noise d{noise.value}.", noise.start_pos
+                    )
+            i, j = sorted((indices[key(first.value)], indices[key(second.value)]))
+            value = self.scope.right(statement.right)
+            if any(part != 0 for name, part in value.parts.items() if name != time):
+                message = f"A product of two noises is a multiple of d{time.name}."
+                raise self.source.error(message, value.position)
+            if (i, j) in entries:
+                raise self.source.error("This product already has a line.", first.start_pos)
+            entries[i, j] = value.parts.get(time, sp.S.Zero)
+        return entries
+
+    def jumps(self) -> list[tuple[sp.Expr, tuple[sp.Expr, ...]]]:
+        jumps = []
+        for name, statement in self.outline.counters.items():
+            if not self.sizes[name]:
+                raise self.source.error(f"No equation has d{name}.", statement.left[0].start_pos)
+            sizes = tuple(self.sizes[name].get(row, sp.S.Zero) for row in range(len(self.state)))
+            jumps.append((self.scope.rate(statement), sizes))
+        return jumps
+
+
+def model_arguments(scope: Scope, options: dict[str, Any]) -> dict[str, Any]:
+    """The keyword arguments of `SDE`: the text's, joined with the caller's `options`."""
+    system = System(scope)
+    arguments = {"state": tuple(system.state), "drift": system.drift, **system.noise_arguments()}
+    arguments |= {"calculus": system.calculus(options.pop("calculus", None))}
+    jumps, extra = system.jumps(), options.pop("jumps", ())
+    extra = extra if isinstance(extra, list | tuple) or not jumps else [extra]
+    arguments |= {"time": scope.symbols[scope.time], "jumps": [*jumps, *extra] if jumps else extra}
+    for name, value in options.items():
+        if value is not None and name in arguments:
+            raise ModelError(
+                f"The text already gives the {name}. Drop {name}=, or change the text."
+            )
+        arguments.setdefault(name, value)
+    scope.review(set(system.noises))
+    if "noiseless" in system.places and not system.noises and not jumps:
+        if functions := sp.Tuple(*system.drift).atoms(sp.core.function.AppliedUndef):
+            scope.source.doubt(
+                f"The model has no noise: {min(map(str, functions))} is read as a given function. "
+                f"Write white noise as xi({scope.time}).",
+                system.places["noiseless"],
+            )
+    return arguments
+
+
+def _symmetric(size: int, upper: Entries) -> sp.ImmutableSparseMatrix:
+    lower = {(j, i): entry for (i, j), entry in upper.items()}
+    return sp.ImmutableSparseMatrix(size, size, upper | lower)
+
+
+def _natural(name: str) -> list[tuple[int, str]]:
+    """A key that puts W2 before W10."""
+    return [(len(part) * part.isdigit(), part) for part in re.split(r"([0-9]+)", name)]
