@@ -1,0 +1,146 @@
+"""Raw expectations of a model with one state: which solver gets which time."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from dualcomb.algebra.precision import context, to_mp
+from dualcomb.errors import ModelError
+from dualcomb.model.query import Query
+from dualcomb.numeric.combine import Pair, has_digits
+from dualcomb.numeric.method import DEFAULT_DIGITS
+from dualcomb.numeric.spectral import elements, precise
+from dualcomb.numeric.spectral.budget import Budget
+from dualcomb.numeric.spectral.diffusion import Diffusion, has_parity
+from dualcomb.numeric.spectral.functions import wide
+from dualcomb.numeric.spectral.laws import Law, law_of
+from dualcomb.numeric.spectral.stationary import final_law
+from dualcomb.printing.progress import progress
+
+# Budgets for one solve, in units of about a microsecond.
+_WORK = 20e6
+_WORK_UNASKED = 5e6
+_WORK_PRECISE = 60e6
+_SPAN = 256  # times within this ratio share a domain and a mesh
+
+
+class _Line:
+    """A query taken apart, with the solvers that can answer it."""
+
+    def __init__(self, query: Query, digits: int | None, report: Any) -> None:
+        generator = query.sde.generator
+        noise = generator.covariance.get((0, 0), sp.S.Zero)
+        self.model = Diffusion(generator.state[0], query.sde.time, generator.drift[0], noise)
+        self.f, self.later, self.lag = query.functions[0], sp.S.One, query.lag
+        if query.kind == "two_time":
+            t = self.model.t
+            self.later = query.functions[1].xreplace({t: t + query.lag})
+            if self.lag == 0:
+                self.f, self.later = self.f * self.later, sp.S.One
+        self.start = query.start.values[0]
+        self.law = None if self.start is None else law_of(self.start)
+        self.fixed = query.start.is_point
+        self.digits, self.asked, self.report = digits or DEFAULT_DIGITS, digits is not None, report
+
+    def solve(self, times: Sequence[sp.Expr]) -> list[Pair]:
+        results: dict[sp.Expr, Pair] = {}
+        if self.law is not None:
+            self.model.require_inside(self.law(0, sp.S.Zero).points[:: 1 if self.fixed else 8], 0)
+        for group in self._groups(times):
+            f, later = (self._at(e, group[0]) for e in (self.f, self.later))
+            for time, pair in zip(group, self._rough(f, later, group), strict=True):
+                results[time] = pair if later != 1 else self._polished(f, time, pair)
+        return [results[time] for time in times]
+
+    def _at(self, expr: sp.Expr, time: sp.Expr) -> sp.Expr:
+        if time.is_infinite and expr.has(self.model.t):
+            raise ModelError(f"Spectral has no t = oo for {expr}, which depends on time.")
+        return expr.xreplace({self.model.t: time})
+
+    def _groups(self, times: Sequence[sp.Expr]) -> Iterator[list[sp.Expr]]:
+        """Rising runs of times that one pass of the backward equation can serve."""
+        alone = not self.model.autonomous or sp.Tuple(self.f, self.later).has(self.model.t)
+        group: list[sp.Expr] = []
+        for time in sorted(set(times), key=wide):
+            if group and (alone or wide(time) > _SPAN * wide(group[0])):
+                yield group
+                group = []
+            group.append(time)
+        if group:
+            yield group
+
+    def _rough(self, f: sp.Expr, later: sp.Expr, times: list[sp.Expr]) -> list[Pair]:
+        """The answers in double precision."""
+        model, law, clock = self.model, self.law, tuple(float(wide(time)) for time in times)
+        if self.fixed and later == 1 and (times == [0] or self._at_rest()):
+            return [self._constant(f.subs(model.x, self.start))] * len(times)
+        if law is None or times[0].is_infinite:
+            law, clock = final_law(model, f * later, law and law(0, sp.S.Zero)), (0.0,)
+        if clock == (0,) and later == 1:
+            return [self._mean(law, f)] * len(times)
+        law(0, sp.S.Zero).remainder(f * later, model.x)
+        problem = elements.Problem(model, law, f, clock, later, float(wide(self.lag)))
+        budget = Budget((_WORK if self.asked else _WORK_UNASKED) + 1e5 * len(clock), self.report)
+        only_a_check = self.digits > 14 and self.fixed and later == 1 and precise.applies(model, f)
+        pairs = elements.solve(problem, 10 if only_a_check else self.digits, budget)
+        return pairs * (len(times) // len(pairs))
+
+    def _at_rest(self) -> bool:
+        model = self.model
+        return all(e.subs(model.x, self.start) == 0 for e in (model.b, model.a))
+
+    def _constant(self, value: sp.Expr) -> Pair:
+        ctx = context(2 * self.digits + 40)
+        low, high = to_mp(context(self.digits + 20), value), to_mp(ctx, value)
+        if not ctx.isfinite(high) or ctx.im(high):
+            raise ModelError(f"{self.f} has no finite real value at the start.")
+        return high, abs(high - low) + abs(high) * ctx.eps * 4
+
+    def _mean(self, law: Law, f: sp.Expr) -> Pair:
+        """A mean over a law by quadrature, with rules of rising order."""
+        previous = None
+        for level in range(4):
+            value, floor = law(level, sp.S.Zero).mean(f, self.model.x)
+            error = math.inf if previous is None else 3 * abs(value - previous) + floor
+            if error <= max(4 * floor, 10.0 ** -min(self.digits, 16) * abs(value)):
+                break
+            previous = value
+        return value, error
+
+    def _polished(self, f: sp.Expr, time: sp.Expr, rough: Pair) -> Pair:
+        """More digits than doubles hold, if they are wanted and the model allows."""
+        model, x = self.model, self.model.x
+        if has_digits(rough, self.digits):
+            return rough
+        settled = self.law is None or time.is_infinite
+        centre = model.centre()
+        if centre is not None and has_parity(f, x, centre, -1) and abs(rough[0]) <= rough[1]:
+            mixing = not model.a.has(x) and settled
+            if math.isfinite(rough[1]) and (mixing or self.start == centre):
+                return 0, 0
+        if not precise.applies(model, f):
+            return rough
+        budget = Budget(_WORK_PRECISE if self.asked else _WORK_UNASKED / 2, self.report)
+        if settled and not model.a.has(x):
+            fine = precise.stationary(model, f, self.digits, budget)
+        elif self.fixed and not settled and time != 0:
+            fine = precise.transient(model, f, self.start, time, self.digits, budget)
+        else:
+            return rough
+        # The two solvers share nothing but the domain, so each is a check on the other.
+        gap = abs(fine[0] - rough[0])
+        if np.isfinite(float(rough[1])) and gap > 3 * rough[1] + fine[1]:
+            return rough[0], 2 * gap
+        return fine if fine[1] < rough[1] else rough
+
+
+def solve(query: Query, times: Sequence[sp.Expr], digits: int | None) -> list[Pair]:
+    """Values and errors of an expectation or a two-time query, for one state and no jumps."""
+    with progress(label="Spectral") as bar:
+        bar.unit_scale, bar.unit = True, " work"
+        return _Line(query, digits, bar.update).solve(times)
