@@ -161,9 +161,10 @@ def _escape(char: str) -> str:
         return char
     if char in _ESCAPES:
         return _ESCAPES[char]
-    letter, *marks = unicodedata.normalize("NFD", char)
+    decomposed = unicodedata.normalize("NFD", char)
+    letter = decomposed[0]
     for command, mark in _MARKS.items():
-        if marks == [mark] and letter.isascii() and letter.isalpha():
+        if decomposed == letter + mark and letter.isascii() and letter.isalpha():
             return rf"\{command}{{{letter}}}"
     return rf"\text{{[U+{ord(char):04X}]}}"
 

@@ -69,9 +69,8 @@ def _differential(
         name = untimed(following, time) if following.type in NAMES else ""
         if name and (current.type == "D" or touches(current, following) or spaced(name)):
             return name, index + 2
-    elif current.type == "NAME" and current.value[:1] == "d" and current.value[1:2].isalpha():
-        if not re.match(r"delta(?![A-Za-z])", current.value):
-            return untimed(token("NAME", current.value[1:], current), time), index + 1
+    elif current.type == "NAME" and re.match(r"d(?!elta(?![A-Za-z]))[^\W\d_]", current.value):
+        return untimed(token("NAME", current.value[1:], current), time), index + 1
     return "", index + 1
 
 

@@ -119,14 +119,17 @@ class Evaluator:
             return product
         if None in product.parts:
             raise self.source.error("A ∘ must stand in front of a noise.", circles[0].start_pos)
-        marked = {Differential(key.name, True): part for key, part in product.parts.items() if key}
-        return replace(product, parts={**marked})
+        marked: dict[Differential | None, sp.Expr] = {}
+        for key, part in product.parts.items():
+            key = key and key._replace(stratonovich=True)
+            marked[key] = marked.get(key, 0) + part
+        return replace(product, parts=marked)
 
     def _check_neighbours(self, left: _Node, right: _Node, divided: bool) -> None:
         """Judge two factors with no sign between them, where print is ambiguous."""
         tight = left.last.end_pos == right.first.start_pos
         if left.rule == "bare" and right.first.type != "FUNCTION":
-            spelling = self.source.text[left.first.start_pos]
+            spelling = self.source.text[left.first.start_pos or 0]
             if not left.first.value.startswith("root") or (tight and spelling != "\\"):
                 raise self.source.error(
                     "It is unclear whether this belongs to the function's argument. "
@@ -155,12 +158,10 @@ class Evaluator:
         return replace(product, position=position) if product.is_plain else product
 
     def _power(self, items: list[Any], position: int) -> Value:
-        if items[0].first.value == "e" and items[0].first.type == "NAME":
-            if "e" not in self.states and not items[-1].value.expr.is_Rational:
-                if items[0].value.expr.is_Symbol:
-                    self.source.doubt(
-                        "e is a parameter. For Euler's number, write exp(...).", position
-                    )
+        base, exponent = items[0].value.expr, items[-1].value.expr
+        parameter = base.is_Symbol and base.name == "e" and "e" not in self.states
+        if parameter and not exponent.is_Rational:
+            self.source.doubt("e is a parameter. For Euler's number, write exp(...).", position)
         return values.power(self.limits, items[0].value, self._exponent(items))
 
     def _exponent(self, items: list[Any]) -> Value:
@@ -205,9 +206,9 @@ class Evaluator:
     def _check_arguments(self, items: list[Any], function: object, count: int) -> None:
         allowed = _ARGUMENTS.get(function, (1,))
         for index, item in enumerate(items):
-            if isinstance(item, Token) and item.type == "COMMA" and 1 in allowed:
-                if is_decimal_comma([items[index - 1].last, item, items[index + 1].first], 1):
-                    raise self.source.error(DECIMAL_COMMA, item.start_pos)
+            comma = isinstance(item, Token) and item.type == "COMMA" and 1 in allowed
+            if comma and is_decimal_comma([items[index - 1].last, item, items[index + 1].first], 1):
+                raise self.source.error(DECIMAL_COMMA, item.start_pos)
         if count not in allowed:
             name = items[0].first.value.split()[0]
             raise ModelError(f"{name} cannot take {count} argument{'s' * (count > 1)}.")

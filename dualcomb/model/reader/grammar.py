@@ -50,7 +50,7 @@ class _Given(Lexer):
         del configuration
 
     def lex(self, tokens: Any) -> Iterator[Token]:  # type: ignore[override]
-        return iter(tokens)
+        yield from tokens
 
 
 @cache
@@ -61,7 +61,7 @@ def _parser() -> Lark:
 def parse(source: Source, tokens: list[Token]) -> Tree[Token]:
     """The syntax tree of `tokens`, or an error with a caret under the first that does not fit."""
     try:
-        return _parser().parse(tokens)  # type: ignore[arg-type]
+        return _parser().parse(tokens)
     except UnexpectedToken as error:
         found = error.token
     if found.type == "$END":

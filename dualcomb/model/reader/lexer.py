@@ -18,6 +18,9 @@ from dualcomb.printing.notation import CALLED_FUNCTIONS, FUNCTIONS
 
 _RAISED = dict(zip("⁰¹²³⁴⁵⁶⁷⁸⁹⁺⁻ⁿ", "0123456789+-n", strict=True))
 _FRACTIONS = "¼½¾⅓⅔⅕⅙⅛"
+# Papers use the two forms of these letters as two symbols, but each pair has one name.
+_TWINS = ("φϕ", "εϵ")
+_SECOND_ORDER = "Write a second-order equation as two: dx/dt = v and dv/dt = ..."
 _DOT = "\u0307"
 _WORD_END = "(?![A-Za-z])"
 _COMMAND = rf"\\(?:{'|'.join(sorted(LETTER_COMMANDS))}){_WORD_END}"
@@ -143,7 +146,7 @@ class _Lexer:
         self.latex = "\\" in source.text or "$" in source.text
         self.bars = 0
         self.cases = 0
-        self.spellings: set[str] = set()
+        self.letters: set[str] = set()
 
     def read(self, match: re.Match[str]) -> Iterator[tuple[str, str]]:
         kind, text, start = str(match.lastgroup), match[0], match.start()
@@ -217,8 +220,13 @@ class _Lexer:
             raise self.source.error(_SECOND_ORDER, match.start())
         if _DOT in match["head"]:
             yield "DOT", _DOT
-        if not match[0].isascii():
-            self.source.check_twins(match.start(), self.spellings, match[0])
+        self.letters.update(match[0])
+        if twins := next(filter(self.letters.issuperset, _TWINS), None):
+            raise self.source.error(
+                f"{twins[0]} and {twins[1]} are two forms of one letter, and both are used. "
+                "Rename one if they are two symbols, or use one form throughout.",
+                match.start(),
+            )
         name = self._spelling(match)
         yield "FUNCTION" if name in FUNCTIONS else "NAME", name
 
@@ -271,6 +279,3 @@ class _Lexer:
             self.tokens[-1] = token("FUNCTION", "log" + canonical_name(text)[1:], last)
         elif last.value not in (">", "]") or canonical_name(text) != "_t":
             raise self.source.error("A subscript must follow a name.", start)
-
-
-_SECOND_ORDER = "Write a second-order equation as two: dx/dt = v and dv/dt = ..."

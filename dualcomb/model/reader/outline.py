@@ -59,7 +59,7 @@ def read_outline(source: Source, time: str | None) -> Outline:
 
 def _file(outline: Outline, statement: Statement, used: set[str]) -> None:
     source, time = outline.source, outline.time
-    first = statement.left[0]
+    original, first = statement.left, statement.left[0]
     left = without_call_braces(statement.left)
     if not _sets_parameter(statement, time, used):
         left = mark_differentials(source, _unbracketed(left), time, lambda _: True, lambda _: True)
@@ -73,6 +73,8 @@ def _file(outline: Outline, statement: Statement, used: set[str]) -> None:
     elif statement.relation.type == "TILDE" and [t.type for t in left] == ["DIFFERENTIAL"]:
         _add(outline, outline.counters, left[0].value, statement)
     elif len(varying) == 1 and statement.relation.type == "EQUALS":
+        if "^" in varying[0].value and "^" not in "".join(t for t in original if t.type in NAMES):
+            raise source.error("Write a state's index as a subscript, as in x_1.", first.start_pos)
         _add(outline, outline.equations, varying[0].value, statement)
     elif [t.type for t in left if t.type != "TIMES"] == ["DIFFERENTIAL"] * 2:
         outline.products.append((varying[0], varying[1], statement))
@@ -95,16 +97,19 @@ def _sets_parameter(statement: Statement, time: str, used: set[str]) -> bool:
         if current.type == "D" or differential or text.endswith("d" + time):
             return False
     if statement.relation.type == "TILDE":
-        return statement.right[0].value != "Poisson"
+        return str(statement.right[0]) != "Poisson"
     stem = re.sub(r"[0-9_].*", "", name[1:])
     return name in used or not (len(stem) == 1 or stem in LETTER_COMMANDS or name[1:] in used)
 
 
 def _unbracketed(left: list[Token]) -> list[Token]:
-    """`dW1 dW2` for the quadratic covariation `d<W1, W2>`, and `dx dx` for `(dx)^2`."""
+    """`dW1 dW2` for `d<W1, W2>` or `E[dW1 dW2]`; `dx dx` for `(dx)^2`."""
     values = [t.value for t in left]
     if values[:1] == ["("] and values[-3:] == [")", "^", "2"]:
         return left[1:-3] * 2
+    mean = left[1:] if values[0] == "E" else left
+    if len(mean) > 3 and mean[0].value + mean[-1].value in ("<>", "[]"):
+        return [t for t in mean[1:-1] if t.type != "COMMA"]
     opens = left[0].type == "D" or values[0] == "d"
     if opens and len(left) > 3 and (values[1], values[-1]) in (("<", ">"), ("[", "]")):
         d = token("D", "d", left[0])

@@ -43,10 +43,9 @@ class Roles:
                 if name == "oo" and name not in self.constants:
                     raise self.source.error("A model cannot hold infinity.", current.start_pos)
                 current = token("CONSTANT", name, current)
-            elif current.type == "NUMBER" and marked and marked[-1].type == "NUMBER":
-                if [t.type for t in marked[-2:-1]] != ["POWER"]:
-                    message = "Two numbers in a row. Join their digits, or put * between them."
-                    raise self.source.error(message, current.start_pos)
+            elif current.type == "NUMBER" and _ends_in_number(marked):
+                message = "Two numbers in a row. Join their digits, or put * between them."
+                raise self.source.error(message, current.start_pos)
             if (current.type, current.value) == ("FUNCTION", "Piecewise"):
                 current = token("PIECEWISE", current.value, current)
             marked.append(current)
@@ -163,6 +162,11 @@ class Roles:
         return marked
 
 
+def _ends_in_number(tokens: list[Token]) -> bool:
+    kinds = [t.type for t in tokens[-2:]]
+    return kinds[-1:] == ["NUMBER"] and kinds != ["POWER", "NUMBER"]
+
+
 def _bracketed(tokens: list[Token], index: int) -> list[Token] | None:
     """The first tokens inside a bracket that opens at `index`, or None if none does."""
     if index >= len(tokens) or tokens[index].type != "OPEN" or tokens[index].value == "{":
@@ -187,8 +191,8 @@ def without_call_braces(tokens: list[Token]) -> list[Token]:
     result: list[Token | None] = list(tokens)
     for start, end in partners.items():
         named = start > 0 and tokens[start - 1].type in (*NAMES, "FUNCTION")
-        if named and tokens[start].value == "{" and partners.get(start + 1) == end - 1:
-            if tokens[start + 1].value == "(":
-                result[start] = result[end] = None
-                result[start + 1] = token("OPEN", "(", tokens[start], tokens[start + 1])
+        doubled = partners.get(start + 1) == end - 1
+        if named and doubled and tokens[start].value + tokens[start + 1].value == "{(":
+            result[start] = result[end] = None
+            result[start + 1] = token("OPEN", "(", tokens[start], tokens[start + 1])
     return [current for current in result if current is not None]

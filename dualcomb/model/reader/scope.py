@@ -22,7 +22,7 @@ from dualcomb.printing.notation import LAWS, WHITE_NOISE, WIENER
 
 def noise_key(name: str) -> str:
     """One name for `W1`, `W_1` and `W^1`."""
-    return re.sub("[_^]", "", name)
+    return re.sub(r"^([^\W\d_]+)[_^]", r"\1", name)
 
 
 class Scope:
@@ -56,7 +56,7 @@ class Scope:
         return self._evaluate(self._marked(statement.left))
 
     def right(self, tokens: list[Token], langevin: bool = False) -> Value:
-        """The value of a right side. In a Langevin equation, white noise counts as a differential."""
+        """The value of a right side. In a Langevin equation, white noise is its differential."""
         tokens = mark_differentials(
             self.source, without_call_braces(tokens), self.time, self._varies, self._may_be_spaced
         )

@@ -6,6 +6,7 @@ import re
 import unicodedata
 from bisect import bisect_right
 from functools import cached_property, lru_cache
+from typing import BinaryIO
 
 from dualcomb.errors import DualcombError, ModelError, TooLarge, warn
 from dualcomb.model.reader.limits import Limits
@@ -31,31 +32,34 @@ _LOOKALIKES = {
     "ℎ": "h",
     "∆": "Δ",
 }
-# Papers use the two forms of these letters as two symbols, but each pair has one name.
-_TWINS = ("φϕ", "εϵ")
 
 
-def read_file(path: str | os.PathLike[str], max_length: int = Limits.max_length) -> str:
+def read_file(path: str | os.PathLike[str], max_length: int | None = None) -> str:
     """The text of a model file in UTF-8, UTF-16, UTF-32 or Windows-1252."""
-    most = 4 * Limits(max_length=max_length).max_length + 4
     try:
         with open(os.fspath(path), "rb") as file:
-            data = b""
-            while len(data) <= most and (block := file.read(1 << 22)):
-                data += block
+            return decode(file, repr(str(path)), max_length)
     except (OSError, ValueError, TypeError) as error:
         reason = getattr(error, "strerror", None) or error
-        raise ModelError(f"Cannot read the model file {str(path)!r}: {reason}.") from error
-    if len(data) > most:
-        raise TooLarge(f"{str(path)!r} is longer than max_length={max_length}. Raise max_length.")
-    for encoding in _encodings(data):
+        raise ModelError(f"Cannot read the model file {str(path)[:200]!r}: {reason}.") from error
+
+
+def decode(stream: BinaryIO, label: str, max_length: int | None = None) -> str:
+    """The text in `stream`. An endless one is read only as far as the limit."""
+    limits = Limits() if max_length is None else Limits(max_length=max_length)
+    data = bytearray()
+    while block := stream.read(1 << 20):
+        data += block
+        if len(data) > 4 * limits.max_length + 4:
+            raise limits.exceeded(f"{label} is too long", "max_length")
+    for encoding in _encodings(bytes(data)):
         try:
             text = data.decode(encoding)
         except UnicodeDecodeError:
             continue
         if "\0" not in text:
             return text
-    raise ModelError(f"{str(path)!r} is not a text file. Save the equations as UTF-8.")
+    raise ModelError(f"{label} is not text. Save the equations as plain text in UTF-8.")
 
 
 def _encodings(data: bytes) -> list[str]:
@@ -95,18 +99,6 @@ class Source:
         text = re.sub(r"[^\n -~]", lambda match: _plain(match[0]), text)
         self.text = re.sub(r"[^\n -~]", lambda match: unicodedata.normalize("NFD", match[0]), text)
         self._warned: set[str] = set()
-
-    def check_twins(self, start: int, seen: set[str], spelling: str) -> None:
-        """Refuse a name whose letter differs from an earlier one only in its form."""
-        for first, second in _TWINS:
-            twin = spelling.translate({ord(first): second, ord(second): first})
-            if twin != spelling and twin in seen:
-                raise self.error(
-                    f"{first} and {second} are two forms of one letter, and both are used. "
-                    "Rename one if they are two symbols, or use one form throughout.",
-                    start,
-                )
-        seen.add(spelling)
 
     @cached_property
     def _line_starts(self) -> list[int]:

@@ -47,7 +47,7 @@ def read_statements(source: Source) -> list[Statement]:
         ] in names:
             raise source.error("This line has no '='.", position)
         source.doubt(
-            f"The line {title[:80]!r} was skipped as a title. Start it with # to make it a comment.",
+            f"The line {title[:80]!r} was skipped as a title. A # in front makes it a comment.",
             position,
         )
     return statements
@@ -104,7 +104,9 @@ def _lines(
             raise source.error("One expression is needed, not a list.", current.start_pos)
         if opened and kind in (*_RELATIONS, "BREAK"):
             break
-        if kind in ("NEWLINE", "GAP", "BREAK") or (kind == "COMMA" and not opened):
+        if kind in ("NEWLINE", "GAP", "BREAK") or (
+            kind == "COMMA" and not opened and not _in_angles(line)
+        ):
             if line and not opened:
                 lines.append((kind, []))
             elif not line and separator not in ("BREAK", "COMMA"):
@@ -121,6 +123,11 @@ def _lines(
     if opened:
         raise source.error(f"This {opened[-1].value!r} is never closed.", opened[-1].start_pos)
     return [(separator, line) for separator, line in lines if line]
+
+
+def _in_angles(line: list[Token]) -> bool:
+    """Whether `line` is the first half of `d<W1, W2>`."""
+    return len(line) < 12 and [t.value for t in line if t.type in ("COMPARE", "EQUALS")] == ["<"]
 
 
 def _precedes_law(tokens: list[Token], index: int) -> bool:

@@ -4,6 +4,7 @@ import re
 from typing import Any
 
 import sympy as sp
+from sympy.core.function import AppliedUndef
 
 from dualcomb.errors import ModelError
 from dualcomb.model.reader.scope import Scope, noise_key
@@ -22,16 +23,17 @@ class System:
         self.drift = [sp.S.Zero] * len(self.state)
         self.noises: dict[str, dict[int, sp.Expr]] = {}
         self.sizes: dict[str, dict[int, sp.Expr]] = {name: {} for name in self.outline.counters}
-        # Where a ∘ stands, and where a noise without one has a factor that holds a state.
+        # The first equation with a ∘ ("circle"), with a multiplicative noise that has none ("ito",
+        # "langevin"), and with a derivative on its left.
         self.places: dict[str, int | None] = {}
         self._states = set(self.state)
         self._spellings: dict[str, int | None] = {}
         for row, (name, statement) in enumerate(self.outline.equations.items()):
             self._add_equation(row, name, statement)
-        if "W^2" in self._spellings and len(self.noises) == 1:
-            raise self.source.error(
-                "dW^2 can be a square or a second noise. Write dt, or dW2.", self._spellings["W^2"]
-            )
+        for name, place in self._spellings.items():
+            if name.endswith("^2") and noise_key(name[:-1] + "1") not in self.noises:
+                message = f"d{name} can be a square or a second noise. Write dt, or dW2."
+                raise self.source.error(message, place)
 
     def _add_equation(self, row: int, name: str, statement: Statement) -> None:
         scope, time, start = self.scope, self.scope.time, statement.left[0].start_pos
@@ -59,8 +61,8 @@ class System:
                 elif not self._states.isdisjoint(part.free_symbols):
                     self.places.setdefault("langevin" if langevin else "ito", start)
             column[row] = column.get(row, sp.S.Zero) + part
-        if langevin and not self.noises:
-            self.places.setdefault("noiseless", start)
+        if langevin:
+            self.places.setdefault("derivative", start)
 
     def _check_terms(self, right: Value) -> None:
         if right.parts.get(None, 0) != 0:
@@ -175,13 +177,13 @@ def model_arguments(scope: Scope, options: dict[str, Any]) -> dict[str, Any]:
             )
         arguments.setdefault(name, value)
     scope.review(set(system.noises))
-    if "noiseless" in system.places and not system.noises and not jumps:
-        if functions := sp.Tuple(*system.drift).atoms(sp.core.function.AppliedUndef):
-            scope.source.doubt(
-                f"The model has no noise: {min(map(str, functions))} is read as a given function. "
-                f"Write white noise as xi({scope.time}).",
-                system.places["noiseless"],
-            )
+    noiseless = "derivative" in system.places and not system.noises and not jumps
+    if noiseless and (functions := sp.Tuple(*system.drift).atoms(AppliedUndef)):
+        scope.source.doubt(
+            f"The model has no noise: {min(map(str, functions))} is read as a given function. "
+            f"Write white noise as xi({scope.time}).",
+            system.places["derivative"],
+        )
     return arguments
 
 

@@ -1,0 +1,158 @@
+"""The five commands, and their results as text, LaTeX, JSON or a picture."""
+
+import io
+import json
+import math
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import mpmath
+import sympy as sp
+
+import dualcomb as dc
+from dualcomb.cli.inputs import read_pairs, read_point, read_sde, read_statistic
+from dualcomb.cli.methods import read_method
+from dualcomb.errors import DualcombError, ModelError
+from dualcomb.model.reader import read_expression
+from dualcomb.printing.display import text_table
+from dualcomb.printing.document import document
+from dualcomb.printing.expressions import text_expr
+from dualcomb.printing.files import replace_file
+
+_FORMATS = {".tex": "latex", ".json": "json", ".txt": "text"}
+_PICTURES = (".png", ".pdf", ".svg", ".eps", ".jpg", ".jpeg")
+_MOST_POINTS = 100_000
+
+
+def run(options: Namespace) -> str | None:
+    """Carry out a command. Returns the text to print, or None if it went to a file."""
+    output = options.output
+    suffix = Path(output or "").suffix.lower()
+    form = options.format or _FORMATS.get(suffix)
+    if output is not None and not Path(output).absolute().parent.is_dir():  # before the long work
+        raise ModelError(f"Cannot write {output!r}: its folder does not exist.")
+    if options.command == "plot" and suffix in _PICTURES and form is None:
+        replace_file(output, _picture(options, suffix))
+        return None
+    if options.command == "plot" and form is None:
+        raise ModelError(
+            f"plot needs --output with a picture's name ({', '.join(_PICTURES)}), "
+            "or --format for a table."
+        )
+    result = _COMMANDS[options.command](options)
+    if form == "latex":
+        text = dc.latex(result) if output is None else document(result).rstrip("\n")
+    else:
+        text = json.dumps(_data(result), indent=2) if form == "json" else _text(result)
+    if output is None:
+        return str(text)
+    replace_file(output, text + "\n")
+    return None
+
+
+def _events(options: Namespace) -> Any:
+    sde = read_sde(options)
+    values = read_pairs(options.set, "--set")
+    about = read_point(options.about, "--about", len(sde.state))
+    return (sde.subs(values) if values else sde).events(about or 0, degree=options.degree)
+
+
+def _series(options: Namespace) -> Any:
+    limits = {} if options.max_terms is None else {"max_terms": options.max_terms}
+    return read_statistic(options).series(options.order, **limits)
+
+
+def _closed_form(options: Namespace) -> Any:
+    statistic = read_statistic(options)
+    limits = {} if options.max_size is None else {"max_size": options.max_size}
+    time = None if options.time is None else read_expression(options.time)
+    if time is sp.oo:
+        return statistic.stationary(**limits)
+    formula = statistic.closed_form(**limits)
+    return formula if time is None else formula.subs({statistic.sde.time: time})
+
+
+def _evaluate(options: Namespace) -> Any:
+    curve = _curve(options, options.time)
+    return curve[0] if len(curve) == 1 else curve
+
+
+def _plot(options: Namespace) -> Any:
+    end = read_expression(options.time)
+    if not (end.is_number and end.is_positive):
+        raise ModelError(f"plot needs a finite, positive --time, not {options.time!r}.")
+    if not 2 <= options.points <= _MOST_POINTS:
+        raise ModelError(f"--points must be from 2 to {_MOST_POINTS:,}.")
+    return _curve(options, [end * k / (options.points - 1) for k in range(options.points)])
+
+
+def _curve(options: Namespace, times: list[Any]) -> Any:
+    method = read_method(options.method, options.order)
+    statistic = read_statistic(options)
+    if unset := [symbol.name for symbol in statistic.parameters]:
+        raise ModelError(
+            f"A number needs a value for {', '.join(unset)}. Give parameters as in --set "
+            f"{unset[0]}=1, and starts as in --start {statistic.sde.state[0]}=1."
+        )
+    return statistic.curve(times, options.digits, method)
+
+
+_COMMANDS = {
+    "events": _events,
+    "series": _series,
+    "closed-form": _closed_form,
+    "evaluate": _evaluate,
+    "plot": _plot,
+}
+
+
+def _picture(options: Namespace, suffix: str) -> bytes:
+    try:
+        from matplotlib.figure import Figure
+    except ImportError:
+        raise DualcombError("A picture needs Matplotlib: pip install 'dualcomb[plot]'.") from None
+    figure, data = Figure(layout="constrained"), io.BytesIO()
+    _plot(options).plot(figure.add_subplot())
+    figure.savefig(data, format=suffix[1:], dpi=150)
+    return data.getvalue()
+
+
+def _text(result: Any) -> str:
+    if isinstance(result, dc.Curve):
+        rows = [[f"{t:.10g}", str(e), e.kind] for t, e in zip(result.times, result, strict=True)]
+        notes = dict.fromkeys(note for estimate in result for note in estimate.notes)
+        return "\n".join([text_table(("t", result.name, "kind"), rows), *notes])
+    if isinstance(result, dc.Estimate) and result.kind == "heuristic":
+        return f"{result!r}\nThe approximation itself is {mpmath.nstr(result.value, 15)}."
+    return repr(result) if isinstance(result, dc.Estimate) else str(result)
+
+
+def _data(result: Any) -> dict[str, Any]:
+    """A result for JSON. Numbers are strings, since a double would lose their digits."""
+    if isinstance(result, dc.Series):
+        return {"order": result.order, "coefficients": list(map(text_expr, result.coefficients))}
+    if isinstance(result, dc.Formula):
+        conditions = [
+            f"{text_expr(c.lhs)} {c.rel_op} {text_expr(c.rhs)}" for c in result.conditions
+        ]
+        return {"expr": text_expr(result.expr), "conditions": conditions}
+    if isinstance(result, dc.Curve):
+        pairs = zip(result.exact_times, result, strict=True)
+        return {"estimates": [{"time": text_expr(t), **_data(estimate)} for t, estimate in pairs]}
+    if isinstance(result, dc.Estimate):
+        exact = not math.isfinite(result.digits)
+        digits = mpmath.libmp.prec_to_dps(result.value.bc) + 2 if exact else result.digits
+        return {
+            "value": mpmath.nstr(result.value, max(17, int(digits) + 3)),
+            "error": mpmath.nstr(result.error, 3).lstrip("+"),
+            "digits": None if exact else result.digits,
+            "kind": result.kind,
+            "method": repr(result.method),
+            "notes": list(result.notes),
+        }
+    events = [
+        {"term": str(event.term), "shift": list(event.shift), "factor": text_expr(event.factor)}
+        for event in result
+    ]
+    return {"counts": list(map(text_expr, result.counts)), "events": events}

@@ -1,0 +1,104 @@
+"""The commands and their options."""
+
+import argparse
+from collections.abc import Sequence
+from importlib import metadata
+from typing import Any
+
+from dualcomb.cli.methods import METHODS
+
+READER_LIMITS = {
+    "max_length": "characters in the model",
+    "max_depth": "levels of nesting in the model",
+    "max_exponent": "degree of a power in the model",
+    "max_terms": "terms in a series, or in the model multiplied out",
+}
+_COMMANDS = {
+    "events": "the generator as a table of events",
+    "series": "the exact series of a moment in powers of t",
+    "closed-form": "the formula of a moment whose equations close",
+    "evaluate": "a moment's value at given times, with its error",
+    "plot": "a moment from time 0 on, as a picture or a table",
+}
+_EXAMPLE = """example:
+  dualcomb series 'dx = -gamma x^3 dt + sigma dW' --of 'x - 1' --start x=1 --order 4
+"""
+_EXPRESSION_OPTIONS = ("--of", "--start", "--about", "--time", "--covariance")
+
+
+def parse_arguments(argv: Sequence[str]) -> argparse.Namespace:
+    """The options of one command. Bad ones raise `SystemExit(2)`."""
+    parser = argparse.ArgumentParser(
+        prog="dualcomb",
+        description="Moments of stochastic differential equations.",
+        epilog=_EXAMPLE,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("--version", action="version", version=f"dualcomb {_version()}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, summary in _COMMANDS.items():
+        command = commands.add_parser(name, help=summary, description=f"Give {summary}.")
+        _add_command(command, name)
+        _add_common(command)
+    return parser.parse_args(_joined(argv))
+
+
+def _add_command(command: argparse.ArgumentParser, name: str) -> None:
+    add = command.add_argument
+    add("model", metavar="MODEL", help="equations, a file of them, or - for standard input")
+    if name == "events":
+        add("--about", action="append", metavar="x=VALUE", help="the point to expand about (0)")
+        add("--degree", type=int, metavar="N", help="where to cut jumps and non-polynomial terms")
+        return
+    add("--of", metavar="EXPR", help="the function to average; with one state, that state")
+    add("--start", action="append", metavar="x=VALUE", help="a start, or 'stationary' (x_0)")
+    kind = command.add_mutually_exclusive_group().add_argument
+    kind("--variance", action="store_true", help="the variance of EXPR, not its mean")
+    kind("--covariance", metavar="OTHER", help="the covariance of EXPR with OTHER")
+    kind("--central-moment", type=int, metavar="N", help="a central moment of EXPR")
+    kind("--cumulant", type=int, metavar="N", help="a cumulant of EXPR")
+    if name == "series":
+        add("--order", type=int, default=6, metavar="N", help="the highest power of t (6)")
+    elif name == "closed-form":
+        add("--time", metavar="T", help="a value for t; oo gives the stationary moment")
+        add("--max-size", type=int, metavar="N", help="limit on the closed system of moments")
+    else:
+        if name == "plot":
+            add("--time", required=True, metavar="T", help="the last time")
+            add("--points", type=int, default=101, metavar="N", help="how many times (101)")
+        else:
+            add("--time", required=True, action="append", metavar="T", help="a time, or oo")
+        add("--digits", type=int, metavar="N", help="significant digits to demand")
+        add("--method", metavar="NAME", help=f"{', '.join(METHODS)}; as in pade or 'pade(8,8)'")
+        add("--order", type=int, metavar="N", help="series order for taylor, pade or borel-pade")
+
+
+def _add_common(command: argparse.ArgumentParser) -> None:
+    add: Any = command.add_argument
+    add("--set", action="append", default=[], metavar="NAME=VALUE", help="set a parameter")
+    add("--format", choices=("text", "latex", "json"), help="by default text, or as FILE ends")
+    add("--output", metavar="FILE", help="write here; a failure leaves the old file whole")
+    add = command.add_argument_group("reading the model").add_argument
+    add("--calculus", type=str.lower, choices=("ito", "stratonovich"))
+    add("--positive", action="append", default=[], metavar="NAMES", help="declare names positive")
+    add("--time-name", metavar="NAME", help="the name of the time (t)")
+    for limit, meaning in READER_LIMITS.items():
+        add("--" + limit.replace("_", "-"), type=int, metavar="N", help=f"limit on the {meaning}")
+
+
+def _joined(argv: Sequence[str]) -> list[str]:
+    """Write `--of -x` as `--of=-x`, or argparse would take the value for an option."""
+    joined: list[str] = []
+    for word in argv:
+        if joined and joined[-1] in _EXPRESSION_OPTIONS and word[:1] == "-" and word[:2] != "--":
+            joined[-1] += "=" + word
+        else:
+            joined.append(word)
+    return joined
+
+
+def _version() -> str:
+    try:
+        return metadata.version("dualcomb")
+    except metadata.PackageNotFoundError:
+        return "(not installed)"
