@@ -1,0 +1,135 @@
+"""One Euler-Maruyama step of the continuous part of a model."""
+
+from collections.abc import Iterator, Mapping
+from math import sqrt
+
+import numpy as np
+import sympy as sp
+
+from dualcomb.algebra.compile import Array, compile_numpy
+from dualcomb.model.sde import SDE
+from dualcomb.numeric.sampling.domain import Box
+from dualcomb.numeric.sampling.walls import find_walls, radicands, truncated
+
+Entries = dict[tuple[int, int], Array]
+Margin = tuple[str, Array, Array]
+
+
+class Motion:
+    """x += a(x, t) h + sigma(x, t) sqrt(h) z, with the coefficients taken inside the domain.
+
+    A step may overshoot a wall such as v = 0. The path keeps its overshoot, while coefficients
+    and observables see the nearest point inside: this is full truncation.
+    """
+
+    def __init__(self, sde: SDE, start: Mapping[sp.Symbol, sp.Expr]) -> None:
+        generator = sde.generator
+        # Without the user's assumptions, so that SymPy cannot simplify a truncation away.
+        real = {x: sp.Symbol(f"x{i}", real=True) for i, x in enumerate(sde.state)}
+        real[sde.time] = sp.Symbol("t", real=True)
+        arguments = list(real.values())
+        drift = [a.xreplace(real) for a in generator.drift]
+        covariance = {ij: c.xreplace(real) for ij, c in generator.covariance.items()}
+        variance = [covariance.get((i, i), sp.S.Zero) for i in range(len(drift))]
+        self.moving = [i for i, a in enumerate(drift) if a != 0 or variance[i] != 0]
+
+        rows, self.mixing = _noise_rows(sde, real, covariance)
+        dense = covariance if rows is None else {}
+        rows = rows or {}
+        entries = [entry for row in rows.values() for entry in row.values()]
+        bases = radicands([*drift, *entries, *dense.values()])
+        bases += [c for (i, j), c in dense.items() if i == j and not c.is_nonnegative]
+        walls = find_walls(
+            [*bases, *(rate.xreplace(real) for rate, _ in generator.jumps)],
+            {real[x]: value for x, value in start.items()},
+            {arguments[i]: drift[i] for i in self.moving},
+        )
+        self.box = Box(walls, arguments, [str(x) for x in sde.state], drift, variance)
+
+        self.noises = 1 + max((k for row in rows.values() for k in row), default=-1)
+        if self.mixing is not None:
+            self.noises = len(self.mixing)
+        h, root_h = sp.symbols("h r", real=True)
+        z = sp.symbols(f"z:{self.noises}", real=True)
+        increments = [
+            h * truncated(drift[i])
+            + root_h * sp.Add(*(truncated(s) * z[k] for k, s in rows.get(i, {}).items()))
+            for i in self.moving
+        ]
+        self.increments = compile_numpy(increments, [*arguments, h, root_h, *z])
+        self.pairs = list(dense)
+        self.covariance = compile_numpy([truncated(c) for c in dense.values()], arguments)
+        self.bases = compile_numpy([truncated(b) for b in bases], arguments)
+        named = {new: sp.Symbol(str(old)) for old, new in real.items()}
+        self.labels = [f"{base.xreplace(named)} >= 0" for base in bases]
+
+    def step(self, x: list[Array], time: float, h: float, rng: np.random.Generator) -> None:
+        """Advance the paths in place."""
+        inside = self.box.inside(x)
+        z = rng.standard_normal((self.noises, len(x[0])))
+        if self.mixing is not None:
+            z = self.mixing @ z
+        increments = self.increments(*inside, time, h, sqrt(h), *z)
+        if self.pairs:
+            factor, _ = _cholesky(self._entries(inside, time))
+            normals = {k: sqrt(h) * rng.standard_normal(len(x[0])) for k, i in factor if k == i}
+            for (k, i), entry in factor.items():
+                x[i] += entry * normals[k]
+        for i, increment in zip(self.moving, increments, strict=True):
+            x[i] += increment
+
+    def margins(self, x: list[Array], time: float) -> Iterator[Margin]:
+        """Each quantity that must not be negative: its condition, its value and its size."""
+        inside = self.box.inside(x)
+        if self.labels:
+            for label, value in zip(self.labels, self.bases(*inside, time), strict=True):
+                yield label, value, np.abs(value)
+        if self.pairs:
+            entries = self._entries(inside, time)
+            trace = sum(np.abs(c) for (i, j), c in entries.items() if i == j)
+            yield "a positive semidefinite covariance", -_cholesky(entries)[1], np.asarray(trace)
+
+    def _entries(self, inside: list[Array], time: float) -> Entries:
+        return dict(zip(self.pairs, self.covariance(*inside, time), strict=True))
+
+
+def _noise_rows(
+    sde: SDE, real: Mapping[sp.Symbol, sp.Symbol], covariance: Mapping[tuple[int, int], sp.Expr]
+) -> tuple[dict[int, dict[int, sp.Expr]] | None, Array | None]:
+    """The nonzero entries of sigma, and a root of the noises' correlation matrix.
+
+    The entries are None if the covariance has to be factored afresh at every step.
+    """
+    correlation = sde.correlation
+    if sde.diffusion is not None and (correlation is None or not correlation.free_symbols):
+        rows: dict[int, dict[int, sp.Expr]] = {}
+        for (i, k), entry in sorted(sde.diffusion.todok().items()):
+            rows.setdefault(i, {})[k] = entry.xreplace(real)
+        if correlation is None:
+            return rows, None
+        values, vectors = np.linalg.eigh(np.array(correlation.tolist(), dtype=float))
+        return rows, vectors * np.sqrt(np.maximum(values, 0))
+    if all(i == j for i, j in covariance):
+        return {i: {k: sp.sqrt(c)} for k, ((i, _), c) in enumerate(covariance.items())}, None
+    return None, None
+
+
+def _cholesky(entries: Entries) -> tuple[Entries, Array]:
+    """Sparse U with U^T U = C on every path, and by how much C fails to be semidefinite.
+
+    Unlike LAPACK's, this takes a singular C. It caps each correlation at 1, which keeps the
+    variances right on a path that has just overshot the domain.
+    """
+    rest, factor = dict(entries), {}
+    excess = np.zeros_like(next(iter(entries.values())))
+    for k in sorted(i for i, j in entries if i == j):
+        factor[k, k] = pivot = np.sqrt(np.maximum(rest[k, k], 0))
+        later = sorted(j for i, j in rest if i == k and j > k)
+        for j in later:
+            bound = np.sqrt(np.maximum(rest.get((j, j), 0.0), 0))
+            excess = np.maximum(excess, np.abs(rest[k, j]) - pivot * bound)
+            factor[k, j] = np.clip(rest[k, j] / np.where(pivot > 0, pivot, np.inf), -bound, bound)
+        for place, i in enumerate(later):
+            for j in later[place:]:
+                rest[i, j] = rest.get((i, j), 0.0) - factor[k, i] * factor[k, j]
+    return factor, excess
