@@ -1,0 +1,156 @@
+"""Monte Carlo estimates from the dual birth–death process, with Feynman–Kac weights."""
+
+import operator
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from dualcomb.algebra.compile import Array, compile_numpy
+from dualcomb.errors import ModelError, NotConverged, warn
+from dualcomb.exact.walks import Origin, not_polynomial
+from dualcomb.generator.dual import Dual, dual
+from dualcomb.generator.events import expand_about
+from dualcomb.generator.operator import Index
+from dualcomb.model.query import Query
+from dualcomb.model.symbols import whole
+from dualcomb.numeric.estimate import Estimate
+from dualcomb.numeric.method import Method
+from dualcomb.numeric.sampling.blocks import split
+from dualcomb.numeric.sampling.dual_walk import DualWalk, Weights
+from dualcomb.numeric.sampling.tally import delta_method
+from dualcomb.printing.expressions import text_expr
+from dualcomb.printing.progress import progress
+
+# With fewer effective samples than this, the standard error is itself a guess.
+LEAST_EFFECTIVE = 50
+
+
+@dataclass(frozen=True)
+class DualSampling(Method):
+    """Simulate the dual process about the start by Gillespie's method, and average
+
+        (−1)^(n_0) · exp(∫ V(n_s) ds) · E[(X_0 − about)^(n_t)]
+
+    over `samples` runs for each monomial of the statistic. There is no time step, and the error
+    is one standard error. The model must be polynomial, without time dependence; it may have
+    jumps if no event raises the degree.
+
+    >>> import dualcomb as dc
+    >>> mean = dc.expectation("dx = -x dt + dW", "x", start=2)
+    >>> estimate = mean.evaluate(1, method=dc.DualSampling(seed=1))
+    >>> bool(abs(estimate.value - 0.7358) < 3 * estimate.error < 0.02)
+    True
+
+    The weights grow exponentially and alternate in sign, so a nonlinear model can be followed
+    only for a short time. A `ModelWarning` says when a few samples carry the weight.
+    """
+
+    samples: int = 100_000
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "samples", whole(self.samples, "samples", 2))
+        object.__setattr__(self, "seed", whole(self.seed, "seed"))
+
+    def _estimates(
+        self, query: Query, times: Sequence[sp.Expr], digits: int | None
+    ) -> list[Estimate]:
+        origin = Origin(query, "DualSampling")
+        _check(query, times)
+        point = dict(zip(query.sde.state, origin.about, strict=True))
+        centred = query.centred([f.xreplace(point) for f in query.functions])
+        expansions = [expand_about(f, query.sde.state, origin.about) for f in centred.observables]
+        monomials = sorted({n for expansion in expansions for n in expansion})
+        coefficients = compile_numpy(
+            [expansion.get(n, sp.S.Zero) for expansion in expansions for n in monomials],
+            [query.sde.time],
+        )
+        stops = sorted({float(t) for t in times})
+        walk = DualWalk(_dual(query, origin, max([1, *map(sum, monomials)])), origin, stops)
+        columns = [self._weights(walk, n) for n in monomials]
+
+        estimates, doubted = [], False
+        for t in map(float, times):
+            found = [column[stops.index(t)] for column in columns]
+            matrix = np.reshape(coefficients(t), (len(expansions), len(monomials)))
+            value, error = _statistic(centred, matrix, found)
+            if not np.isfinite(value + error):
+                raise NotConverged(
+                    f"DualSampling: the Feynman–Kac weights overflow by t = {t:g}. Ask for an "
+                    "earlier time, or use another method."
+                )
+            notes = []
+            if doubt := _doubt(found, t):
+                notes.append(doubt)
+                if not doubted:
+                    warn(doubt)
+                doubted = True
+                error = error or np.inf
+            estimates.append(Estimate(value, error, "sampling", self, tuple(notes)))
+        return estimates
+
+    def _weights(self, walk: DualWalk, start: Index) -> list[Weights]:
+        """The weights at each stop, of runs on a random stream that only this monomial uses."""
+        blocks = progress(split(self.samples, self.seed, start), label="DualSampling")
+        with blocks, np.errstate(all="ignore"):
+            runs = (walk(start, block) for block in blocks)
+            return reduce(lambda a, b: list(map(operator.add, a, b)), runs)
+
+
+def _check(query: Query, times: Sequence[sp.Expr]) -> None:
+    parts = [*query.functions, *query.sde.generator._coefficients()]
+    if query.kind == "two_time":
+        feature = "a two_time statistic"
+    elif sp.oo in times:
+        feature = "t = oo"
+    elif (rough := not_polynomial(parts, query.sde.state)) is not None:
+        feature = f"the non-polynomial {text_expr(rough)}"
+    else:
+        return
+    raise ModelError(f"DualSampling cannot take {feature}. Use another method.")
+
+
+def _dual(query: Query, origin: Origin, degree: int) -> Dual:
+    generator = query.sde.generator
+    process = dual(generator, origin.about, degree if generator.jumps else None)
+    if generator.jumps and any(sum(reaction.shift) > 0 for reaction in process.reactions):
+        raise ModelError(
+            "DualSampling cannot take jumps in a model whose events raise the degree: the dual "
+            "process would have infinitely many reactions. Use EulerMaruyama."
+        )
+    return process
+
+
+def _statistic(query: Query, matrix: Array, found: list[Weights]) -> tuple[float, float]:
+    """The statistic from independent estimates of the monomials; `matrix` adds those up."""
+
+    def combine(means: list[Any]) -> Any:
+        return query.combine(list(matrix @ np.array(means)))
+
+    with np.errstate(all="ignore"):
+        moments = [weights.tally.moments([(1,)]) for weights in found]
+        means = np.array([weights.tally.centre[0] for weights in found])
+        return delta_method(combine, means, np.diag([variance[0, 0] for _, variance in moments]))
+
+
+def _doubt(found: list[Weights], t: float) -> str | None:
+    for weights in found:
+        count = weights.tally.count
+        if weights.is_certain:
+            continue
+        if not weights.tally.lowest[0] and not weights.tally.highest[0]:
+            return (
+                f"DualSampling: at t = {t:g} no sample of one monomial has any weight. Its mean "
+                "is zero, as by a symmetry, or lies in runs too rare to be seen: raise samples."
+            )
+        if weights.effective < min(LEAST_EFFECTIVE, count / 2):
+            return (
+                f"DualSampling: at t = {t:g} a few samples carry the weight (in effect "
+                f"{weights.effective:.0f} of {count:,.0f}), so neither the value nor its error "
+                "can be trusted. Raise samples, or use another method."
+            )
+    return None
