@@ -1,0 +1,1 @@
+"""Exact coefficient rings, private precision, probability laws and compiled expressions."""

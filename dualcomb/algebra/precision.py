@@ -1,0 +1,115 @@
+"""Arbitrary precision that never touches `mpmath.mp`, which all threads share."""
+
+import threading
+from collections.abc import Mapping
+from fractions import Fraction
+from typing import Any
+
+import mpmath
+import sympy as sp
+from flint import fmpq, fmpz
+from sympy.utilities.lambdify import MPMATH_TRANSLATIONS
+
+from dualcomb.errors import ModelError
+
+_local = threading.local()
+_KEPT_CONTEXTS = 64
+_CONSTANTS = {sp.pi: "pi", sp.E: "e", sp.I: "j", sp.oo: "inf", -sp.oo: "ninf"}
+_CONSTANTS |= {sp.EulerGamma: "euler", sp.Catalan: "catalan", sp.GoldenRatio: "phi"}
+
+
+def context(digits: int) -> Any:
+    """This thread's private mpmath context with `digits` decimal digits."""
+    contexts = _local.__dict__.setdefault("contexts", {})
+    if digits not in contexts:
+        if len(contexts) >= _KEPT_CONTEXTS:
+            del contexts[next(iter(contexts))]
+        contexts[digits] = mpmath.MPContext()
+    # Set on every call: an interrupt may have caught the context at a working precision.
+    contexts[digits].dps = digits
+    return contexts[digits]
+
+
+def export(value: Any) -> Any:
+    """A plain mpmath number with all the bits of `value`. Those of a context do not pickle."""
+    if hasattr(value, "_mpf_"):
+        return mpmath.mp.make_mpf(value._mpf_)
+    if hasattr(value, "_mpc_"):
+        return mpmath.mp.make_mpc(value._mpc_)
+    return export(context(17).convert(value))
+
+
+def to_mp(ctx: Any, value: Any, values: Mapping[sp.Expr, Any] | None = None) -> Any:
+    """Evaluate a number or a SymPy expression in `ctx`, given `values` for its symbols.
+
+    Each operation rounds once, so cancellation is the caller's to guard against.
+    """
+    if isinstance(value, fmpq | sp.Rational):
+        return ctx.make_mpf(mpmath.libmp.from_rational(int(value.p), int(value.q), ctx.prec, "n"))
+    if isinstance(value, Fraction):
+        return ctx.mpf(value.numerator) / value.denominator
+    if isinstance(value, fmpz):
+        return ctx.mpf(int(value))
+    if isinstance(value, sp.Basic):
+        return _evaluate(ctx, value, dict(values or {}))
+    return ctx.convert(value)
+
+
+def _evaluate(ctx: Any, expr: sp.Basic, known: dict[sp.Basic, Any]) -> Any:
+    if expr not in known:
+        known[expr] = _node(ctx, expr, known)
+    return known[expr]
+
+
+def _node(ctx: Any, expr: sp.Basic, known: dict[sp.Basic, Any]) -> Any:
+    if expr.is_Rational:
+        return to_mp(ctx, expr)
+    if expr.is_Float:
+        return ctx.make_mpf(expr._mpf_)
+    if expr in _CONSTANTS:
+        return +getattr(ctx, _CONSTANTS[expr])
+    if isinstance(expr, sp.logic.boolalg.BooleanAtom):
+        return bool(expr)
+    if isinstance(expr, sp.Piecewise):
+        for branch, condition in expr.args:
+            if _evaluate(ctx, condition, known):
+                return _evaluate(ctx, branch, known)
+        return ctx.nan
+    if expr.is_Pow and expr.exp.is_Integer:
+        return _evaluate(ctx, expr.base, known) ** int(expr.exp)
+    function = _function(ctx, expr)
+    if function is None:
+        raise ModelError(f"{expr} has no numerical value. Set it with .subs, or rewrite it.")
+    return function(*(_evaluate(ctx, argument, known) for argument in expr.args))
+
+
+def _function(ctx: Any, expr: sp.Basic) -> Any:
+    name = type(expr).__name__
+    special = {
+        "Add": lambda *terms: ctx.fsum(terms),
+        "Mul": lambda *factors: ctx.fprod(factors),
+        "Pow": ctx.power,
+        "Max": max,
+        "Min": min,
+        "Heaviside": lambda u, middle: middle if u == 0 else ctx.mpf(int(u > 0)),
+        "Mod": lambda a, b: a % b,
+        "sinc": ctx.sinc,
+        "Tuple": lambda *items: items,
+        "TupleArg": lambda *items: items,
+        "And": lambda *parts: all(parts),
+        "Or": lambda *parts: any(parts),
+        "Not": lambda part: not part,
+        "Equality": lambda a, b: a == b,
+        "Unequality": lambda a, b: a != b,
+        "LessThan": lambda a, b: a <= b,
+        "GreaterThan": lambda a, b: a >= b,
+        "StrictLessThan": lambda a, b: a < b,
+        "StrictGreaterThan": lambda a, b: a > b,
+    }
+    if not type(expr).__module__ or isinstance(expr, sp.core.function.AppliedUndef):
+        return None  # a user's function named "gamma" is not Euler's
+    if name in special:
+        return special[name]
+    if expr.is_Function:
+        return getattr(ctx, MPMATH_TRANSLATIONS.get(name, name), None)
+    return None

@@ -1,0 +1,1 @@
+"""Moments put to use: transition functions and parameter sweeps."""

@@ -1,0 +1,45 @@
+"""The package's exceptions and its one warning."""
+
+import sys
+import warnings
+from typing import Any
+
+
+class DualcombError(Exception):
+    """The base of every error that dualcomb raises on purpose."""
+
+
+class ModelError(DualcombError):
+    """The input is wrong or ambiguous, or the method cannot take it."""
+
+
+class NoClosedForm(DualcombError):
+    """The moment equations do not close, or their solution has no formula."""
+
+
+class NotConverged(DualcombError):
+    """The accuracy asked for was not reached. `best` is the best `Estimate`, or None."""
+
+    def __init__(self, message: str, best: Any = None) -> None:
+        super().__init__(message)
+        self.best = best
+
+
+class NoAnswer(NotConverged):
+    """The moment is known not to exist, so no other method need be tried."""
+
+
+class TooLarge(DualcombError):
+    """The work would pass a size limit. The message names the argument that raises it."""
+
+
+class ModelWarning(UserWarning):
+    """The result stands on a doubtful reading or assumption."""
+
+
+def warn(message: str) -> None:
+    """Issue a `ModelWarning` that points at the user's line rather than at ours."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("dualcomb."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, ModelWarning, stacklevel=level)

@@ -1,0 +1,1 @@
+"""Series, paths, closed forms and stationary moments."""

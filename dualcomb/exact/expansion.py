@@ -1,0 +1,97 @@
+"""The Taylor coefficients in t of a statistic, as FLINT polynomials."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import sympy as sp
+
+from dualcomb.algebra.calculus import multiply_out
+from dualcomb.algebra.ring import MAX_TERMS, Polynomial, Ring, size
+from dualcomb.errors import NoClosedForm
+from dualcomb.exact.at_start import at_start, check_kinks, start_point
+from dualcomb.exact.closed_form import conditional
+from dualcomb.generator.action import Action, has_polynomial_jumps
+from dualcomb.generator.operator import Generator
+from dualcomb.model.query import Query
+
+SYMPY_TERM_COST = 500  # a SymPy term takes about as long as this many of FLINT's
+
+
+@dataclass(frozen=True)
+class Truncated:
+    """A power series cut off after its last coefficient, with the arithmetic of `Query.combine`."""
+
+    ring: Ring
+    coefficients: Sequence[Polynomial]
+
+    def __add__(self, other: "Truncated") -> "Truncated":
+        pairs = zip(self.coefficients, other.coefficients, strict=True)
+        return Truncated(self.ring, [a + b for a, b in pairs])
+
+    def __mul__(self, other: "Truncated | int") -> "Truncated":
+        ring, a = self.ring, self.coefficients
+        if isinstance(other, int):
+            return Truncated(ring, [c * other for c in a])
+        product, held = [], 0.0
+        for k in range(len(a)):
+            total = ring.ctx.constant(0)
+            for i in range(k + 1):
+                total.iadd(ring.multiply(a[i], other.coefficients[k - i]))
+                ring.check(held + len(total))
+            product.append(ring.reduce(total))
+            held += size(total)
+        return Truncated(ring, product)
+
+
+def expand(query: Query, order: int, max_terms: int = MAX_TERMS) -> Truncated:
+    """The coefficients of t^0, ..., t^order."""
+    if query.kind == "two_time":
+        query = query.raw(query.functions[0] * _later(query))
+    return query.combine(expand_means(query, query.observables, order, max_terms))
+
+
+def _later(query: Query) -> sp.Expr:
+    """E[g(X_{t+lag}) | X_t], which makes a two-time statistic a plain expectation."""
+    if query.lag == 0:
+        return query.functions[1]
+    try:
+        return conditional(query.sde, query.functions[1], query.lag)
+    except NoClosedForm:
+        raise NoClosedForm(
+            f"The series of {query.label()} in t needs the later factor's mean over the whole lag, "
+            "and its moments do not close. Use evaluate."
+        ) from None
+
+
+def expand_means(
+    query: Query, functions: Sequence[sp.Expr], order: int, max_terms: int = MAX_TERMS
+) -> list[Truncated]:
+    """The series of E[f] for each function, all in one ring."""
+    Ring((), (), max_terms).check(5 * order)
+    generator = query.sde.generator._restrict(functions, order)
+    point = start_point(query)
+    check_kinks([*functions, *generator._coefficients()], point)
+    origin = {x: v for x in generator.state if (v := point[x]) is not None and v.is_Rational}
+    if has_polynomial_jumps(generator, functions):
+        action = Action(generator, functions, origin, order, max_terms)
+        polys = [c for f in functions for c in action.coefficients(f)]
+    else:
+        derived = [c for f in functions for c in _by_sympy(generator, f, order, max_terms)]
+        still = Generator(generator.state, generator.time, (sp.S.Zero,) * len(generator.state), {})
+        action = Action(still, derived, origin, 0, max_terms)
+        polys = [c for f in derived for c in action.coefficients(f)]
+    absent = {action.ring.variables[0], *action.shifted}
+    ring, values = at_start(query, action.ring, polys, absent, action.sources)
+    return [Truncated(ring, values[k : k + order + 1]) for k in range(0, len(values), order + 1)]
+
+
+def _by_sympy(generator: Generator, f: sp.Expr, order: int, max_terms: int) -> list[sp.Expr]:
+    """Plain differentiation, for jumps that make new functions, such as sin(x + 1), each time."""
+    guard, coefficients, work = Ring((), (), max_terms), [f], 0
+    for k in range(1, order + 1):
+        terms = sp.Add.make_args(coefficients[-1])
+        work += len(terms) * k * SYMPY_TERM_COST
+        guard.check(work)
+        rate = sp.Add(*(generator._apply(term) + term.diff(generator.time) for term in terms))
+        coefficients.append(multiply_out(rate.replace(sp.DiracDelta, lambda *_: sp.S.Zero) / k))
+    return coefficients

@@ -1,0 +1,1 @@
+"""The generator L†, its events, the dual process and the moment equations."""

@@ -1,0 +1,1 @@
+"""Models, starts and queries: SymPy or text in, validated once."""

@@ -1,0 +1,306 @@
+"""The model that users hold."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import FrozenInstanceError
+from functools import cached_property
+from typing import Any, Self
+
+import sympy as sp
+from sympy.core.function import AppliedUndef
+
+from dualcomb.algebra.laws import free_symbols
+from dualcomb.errors import ModelError
+from dualcomb.generator.dual import Dual, dual
+from dualcomb.generator.equations import MomentEquations, moment_equations
+from dualcomb.generator.events import Events, events
+from dualcomb.generator.operator import FokkerPlanck, Generator
+from dualcomb.model.build import Parts, build
+from dualcomb.model.jumps import Jump
+from dualcomb.model.reader import read_file, read_model
+from dualcomb.model.symbols import (
+    Names,
+    Substitution,
+    entries,
+    is_sequence,
+    lookup,
+    require_real,
+    substitute,
+    whole,
+)
+from dualcomb.printing.display import Displayed
+from dualcomb.printing.equations import equations_latex, equations_text
+from dualcomb.storage import Stored
+
+
+class SDE(Stored, Displayed):
+    """The stochastic differential equation dX = drift dt + diffusion dW + jumps.
+
+    `state` is a symbol or a sequence of them. `diffusion` is σ: a scalar for one state, a flat
+    list for one independent noise per state, or a states × noises matrix. `covariance` is σσᵀ,
+    in its place. `correlation` is the noises' correlation matrix, or one number for two noises.
+    With `calculus="stratonovich"` the drift is converted to Itô form at once.
+
+    Symbols with one name are one variable, whatever their assumptions. Floats are read as the
+    decimals that they print as.
+
+    >>> import dualcomb as dc
+    >>> model = dc.SDE(["x", "y"], [0, 0], [["y"], [1]], calculus="stratonovich")
+    >>> list(model.drift)
+    [1/2, 0]
+    """
+
+    _parts: Parts
+
+    def __init__(
+        self,
+        state: Any,
+        drift: Any,
+        diffusion: Any = None,
+        *,
+        covariance: Any = None,
+        correlation: Any = None,
+        calculus: str = "ito",
+        time: Any = None,
+        jumps: Any = (),
+    ) -> None:
+        parts = build(state, drift, diffusion, covariance, correlation, calculus, time, jumps)
+        object.__setattr__(self, "_parts", parts)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise FrozenInstanceError(f"An SDE is immutable: cannot set {name}. Use .subs.")
+
+    @classmethod
+    def parse(cls, text: str, **options: Any) -> Self:
+        """Read typed equations: plain text, Unicode or LaTeX. The text is never run.
+
+        Options are `calculus`, `time`, `correlation` and `jumps` as for `SDE`; `positive`, the
+        names to declare positive; and the limits `max_length`, `max_depth`, `max_exponent` and
+        `max_terms`.
+
+        >>> SDE.parse("dx = −γx³dt + σdW").parameters
+        (gamma, sigma)
+        """
+        return cls(**read_model(text, **options))
+
+    @classmethod
+    def read(cls, path: str | os.PathLike[str], **options: Any) -> Self:
+        """Read a file of equations, with the options of `parse`."""
+        return cls.parse(read_file(path, options.get("max_length")), **options)
+
+    @property
+    def generator(self) -> Generator:
+        """The adjoint operator L†."""
+        return self._parts.generator
+
+    @property
+    def fokker_planck(self) -> FokkerPlanck:
+        """The forward operator L."""
+        return FokkerPlanck(self.generator)
+
+    @property
+    def state(self) -> tuple[sp.Symbol, ...]:
+        """The state's symbols."""
+        return self.generator.state
+
+    @property
+    def time(self) -> sp.Symbol:
+        """The symbol of time, in the model and in its results."""
+        return self.generator.time
+
+    @cached_property
+    def parameters(self) -> tuple[sp.Symbol, ...]:
+        """The other symbols, by name."""
+        symbols = set().union(*map(free_symbols, self._expressions())) - {*self.state, self.time}
+        return tuple(sorted(symbols, key=lambda symbol: symbol.name))
+
+    @cached_property
+    def drift(self) -> sp.ImmutableMatrix:
+        """The drift in Itô form, as a column."""
+        return sp.ImmutableMatrix(self.generator.drift)
+
+    @cached_property
+    def covariance(self) -> sp.ImmutableMatrix:
+        """The covariance of the noise per unit of time: σσᵀ, or σρσᵀ with correlated noises."""
+        upper = self.generator.covariance
+        both = {**{(j, i): b for (i, j), b in upper.items()}, **upper}
+        return _matrix(both, len(self.state), len(self.state))
+
+    @cached_property
+    def diffusion(self) -> sp.ImmutableMatrix | None:
+        """σ as a states × noises matrix, or None if the model was given by its covariance."""
+        sigma = self._parts.sigma
+        return None if sigma is None else _matrix(sigma, len(self.state), self._parts.noises)
+
+    @cached_property
+    def correlation(self) -> sp.ImmutableMatrix | None:
+        """The noises' correlation matrix, or None if they are independent."""
+        rho, noises = self._parts.correlation, self._parts.noises
+        return None if rho is None else _matrix(rho, noises, noises)
+
+    @cached_property
+    def jumps(self) -> tuple[Jump, ...]:
+        """The jumps, each with one size for every state."""
+        return tuple(Jump(rate, sizes) for rate, sizes in self.generator.jumps)
+
+    def subs(self, mapping: Mapping[Any, Any]) -> Self:
+        """The model with parameters, or undefined functions, set. Keys are symbols or names."""
+        return self._substitute(self._names.substitution(mapping, self.parameters, self._calls))
+
+    def events(self, about: Any = 0, *, degree: int | None = None) -> Events:
+        """One event for each term of L†, written in powers of x − about.
+
+        Jumps and non-polynomial coefficients have infinitely many events. For those, `degree`
+        keeps a jump's derivatives and a coefficient's Taylor terms up to that degree.
+
+        >>> SDE.parse("dx = -gamma x dt + sigma dW").events(about="x_c")[1].factor
+        -gamma*n*x_c
+        """
+        return events(self.generator, *self._expansion(about, degree))
+
+    def dual(self, about: Any = 0, *, degree: int | None = None) -> Dual:
+        """The birth–death process on the exponents of x − about that is dual to this model.
+
+        Its rates are the events' factors without their signs, so those signs must be known:
+        declare the parameters positive. `degree` is as for `events`.
+        """
+        return dual(self.generator, *self._expansion(about, degree))
+
+    def moment_equations(self, degree: int) -> MomentEquations:
+        """The differential equations of the raw moments up to `degree`, and what else they need.
+
+        >>> SDE.parse("dx = -x^3 dt + dW").moment_equations(2).needs
+        (x**3, x**4)
+        """
+        return moment_equations(self.generator, whole(degree, "degree", 1))
+
+    def _expansion(self, about: Any, degree: Any) -> tuple[tuple[sp.Expr, ...], int | None]:
+        if not isinstance(about, Mapping) and not is_sequence(about):
+            about = [about] * len(self.state)
+        given = self._per_state(about, "about")
+        point = tuple(self._names.read(given.get(i, 0), "about") for i in range(len(self.state)))
+        for value in point:
+            if free_symbols(require_real(value, "about")) & {*self.state, self.time}:
+                raise ModelError(f"about must be a fixed point, but it holds {value}.")
+        return point, None if degree is None else whole(degree, "degree", 1)
+
+    def _per_state(self, values: Any, what: str) -> dict[int, Any]:
+        """A value, a sequence or a mapping, by the index of the state."""
+        if isinstance(values, Mapping):
+            places = {x.name: i for i, x in enumerate(self.state)}
+            found = {lookup(key, places, "a state"): value for key, value in values.items()}
+            if len(found) < len(values):
+                raise ModelError(f"{what} names one state twice.")
+            return found
+        listed = entries(values, what)
+        if len(listed) != len(self.state):
+            raise ModelError(
+                f"{what} has {len(listed)} entries, but the model has {len(self.state)} states. "
+                "Give one for each, or a mapping from states to values."
+            )
+        return dict(enumerate(listed))
+
+    @property
+    def _names(self) -> Names:
+        return self._parts.names
+
+    @cached_property
+    def _calls(self) -> frozenset[sp.Expr]:
+        """The undefined functions in the model."""
+        return frozenset().union(*(e.atoms(AppliedUndef) for e in self._expressions()))
+
+    def _expressions(self) -> list[sp.Expr]:
+        noise = (self._parts.sigma or {}, self._parts.correlation or {})
+        return self.generator._coefficients() + [e for table in noise for e in table.values()]
+
+    def _substitute(self, substitution: Substitution) -> Self:
+        def apply(part: Any) -> Any:
+            if isinstance(part, dict):
+                return {key: apply(value) for key, value in part.items()}
+            if isinstance(part, tuple):
+                return tuple(map(apply, part))
+            return substitute(part, substitution) if isinstance(part, sp.Expr) else part
+
+        return self._from_data(apply(self._data()))
+
+    def _data(self) -> dict[str, Any]:
+        parts, generator = self._parts, self.generator
+        shown = {symbol: alias for alias, symbol in parts.names.aliases.items()}
+        return {
+            "state": [shown.get(x, x) for x in self.state],
+            "time": [self.time],  # in lists, these two are out of a substitution's reach
+            "drift": generator.drift,
+            "noises": parts.noises,
+            "diffusion": parts.sigma,
+            "correlation": parts.correlation,
+            "covariance": dict(generator.covariance) if parts.sigma is None else None,
+            "jumps": generator.jumps,
+        }
+
+    @classmethod
+    def _from_data(cls, data: dict[str, Any]) -> Self:
+        d, m = len(data["state"]), data["noises"]
+        sigma, rho, upper = data["diffusion"], data["correlation"], data["covariance"]
+        if upper is not None:
+            upper = sp.SparseMatrix(d, d, {**{(j, i): b for (i, j), b in upper.items()}, **upper})
+        return cls(
+            data["state"],
+            data["drift"],
+            None if sigma is None else sp.SparseMatrix(d, m, sigma),
+            covariance=upper,
+            correlation=None if rho is None else sp.SparseMatrix(m, m, rho),
+            time=data["time"][0],
+            jumps=data["jumps"],
+        )
+
+    def __eq__(self, other: object) -> bool:
+        """Equal models have the same generator, with symbols compared by name."""
+        if not isinstance(other, SDE):
+            return NotImplemented
+        a, b = self.generator, other.generator
+        if hash(self) != hash(other) or len(a.jumps) != len(b.jumps):
+            return False
+        keys = sorted({*a.covariance, *b.covariance})
+
+        def flat(g: Generator) -> list[sp.Expr]:
+            jumps = [part for rate, sizes in g.jumps for part in (rate, *sizes)]
+            parts = [
+                g.time,
+                *g.state,
+                *g.drift,
+                *(g.covariance.get(k, sp.S.Zero) for k in keys),
+                *jumps,
+            ]
+            return [e.xreplace({s: sp.Symbol(s.name) for s in e.atoms(sp.Symbol)}) for e in parts]
+
+        return all(p == q or sp.expand(p - q) == 0 for p, q in zip(flat(a), flat(b), strict=True))
+
+    def __hash__(self) -> int:
+        return hash(tuple(x.name for x in self.state))
+
+    def _equations(self) -> dict[str, Any]:
+        generator = self.generator
+        return {
+            "state": self.state,
+            "time": self.time,
+            "drift": generator.drift,
+            "diffusion": self.diffusion,
+            "correlation": self.correlation,
+            "covariance": generator.covariance,
+            "jumps": generator.jumps,
+        }
+
+    def __str__(self) -> str:
+        return equations_text(**self._equations())
+
+    def __repr__(self) -> str:
+        return f"SDE.parse({str(self)!r})"
+
+    def _latex(self, printer: Any = None) -> str:
+        return equations_latex(**self._equations())
+
+
+def _matrix(
+    found: Mapping[tuple[int, int], sp.Expr], rows: int, columns: int
+) -> sp.ImmutableMatrix:
+    return sp.ImmutableMatrix(sp.SparseMatrix(rows, columns, dict(found)))

@@ -1,0 +1,1 @@
+"""Numbers with their errors: one module or package for each method."""

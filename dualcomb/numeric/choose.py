@@ -1,0 +1,102 @@
+"""The choice of a method, and the enforcement of the accuracy contract."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import sympy as sp
+
+from dualcomb.algebra.precision import context
+from dualcomb.errors import ModelError, NoAnswer, NoClosedForm, NotConverged, TooLarge
+from dualcomb.model.query import Query
+from dualcomb.numeric.closed import ClosedForm
+from dualcomb.numeric.estimate import Estimate
+from dualcomb.numeric.method import DEFAULT_DIGITS, LEAST_DIGITS, Method
+from dualcomb.numeric.resummation import Resummation
+from dualcomb.numeric.spectral import Spectral
+
+SELF_CHECKING = (ClosedForm, Resummation, Spectral)
+
+
+def candidates(query: Query) -> list[Method]:
+    """The methods to try, in order. Each takes the times that those before it left open.
+
+    A closed form comes first, since its only error is rounding. For one state the solver is next:
+    it reaches every time, and is as quick as a series. For several states a resummed series is
+    next: at short times it gives far more digits than a grid, and it gives up quickly otherwise.
+    """
+    if len(query.sde.state) == 1:
+        return [ClosedForm(), Spectral(), Resummation()]
+    return [ClosedForm(), Resummation(), Spectral()]
+
+
+def estimates(
+    query: Query, times: Sequence[sp.Expr], digits: int | None, method: Method | None
+) -> list[Estimate]:
+    """One estimate for each time, or `NotConverged` where the contract cannot be kept."""
+    query = query.relevant()
+    reasons: list[str] = []
+    found: Sequence[Estimate | None]
+    if method is None:
+        found = _automatic(query, times, digits, reasons)
+    else:
+        found = named = method._estimates(query, times, digits)
+        if digits is None and not isinstance(method, SELF_CHECKING):
+            return named  # a fixed approximation, which the user named
+    return [_enforce(query, t, e, digits, reasons) for t, e in zip(times, found, strict=True)]
+
+
+def _automatic(
+    query: Query, times: Sequence[sp.Expr], digits: int | None, reasons: list[str]
+) -> list[Estimate | None]:
+    best: list[Estimate | None] = [None] * len(times)
+    for method in candidates(query):
+        pending = [i for i, e in enumerate(best) if not (e and e.meets(digits or DEFAULT_DIGITS))]
+        finite = [i for i in pending if times[i] != sp.oo]
+        pending = finite if isinstance(method, Resummation) else pending
+        if not pending:
+            continue
+        try:
+            found = method._estimates(query, [times[i] for i in pending], digits)
+        except NoAnswer:
+            raise
+        except NoClosedForm:
+            continue
+        except (TooLarge, ModelError, NotConverged) as error:
+            reasons.append(str(error))
+            continue
+        for i, estimate in zip(pending, found, strict=True):
+            best[i] = _better(best[i], estimate)
+    return best
+
+
+def _better(old: Estimate | None, new: Estimate) -> Estimate:
+    """The tighter estimate. If two methods contradict each other, its error covers both."""
+    if old is None:
+        return new
+    tight, loose = sorted((old, new), key=lambda estimate: estimate.error)
+    ctx = context(20)
+    gap = abs(ctx.fsub(tight.value, loose.value))
+    if not gap > ctx.fadd(tight.error, loose.error):
+        return tight
+    note = f"{tight.method!r} and {loose.method!r} disagree; the error covers both."
+    return replace(tight, error=gap + loose.error, notes=(*tight.notes, note))
+
+
+def _enforce(
+    query: Query, t: sp.Expr, estimate: Estimate | None, digits: int | None, reasons: list[str]
+) -> Estimate:
+    if estimate and estimate.meets(digits or LEAST_DIGITS):
+        return estimate
+    opening = f"{query.label()} at t = {t} could not be had to {digits or LEAST_DIGITS} digits."
+    if estimate and estimate.digits > 0:
+        reached = f"The best is {estimate} ({estimate.method!r}); it is this error's .best."
+        advice = "Ask for fewer digits."
+    else:
+        reached, advice = (
+            "No digit was verified.",
+            "If the moment exists, EulerMaruyama can sample it.",
+        )
+    if estimate and not isinstance(estimate.method, SELF_CHECKING):
+        advice = "Leave out digits to get this approximation, or method to get a converged value."
+    details = dict.fromkeys([*(estimate.notes if estimate else ()), *reasons])
+    raise NotConverged(" ".join([opening, reached, *details, advice]), estimate)

@@ -1,0 +1,124 @@
+"""A number together with what is known of its error."""
+
+import math
+from dataclasses import dataclass
+from decimal import Decimal
+from typing import Any, Literal
+
+import mpmath
+
+from dualcomb.algebra.precision import context, export
+from dualcomb.printing.display import Displayed
+from dualcomb.storage import Stored
+
+Kind = Literal["exact", "converged", "heuristic", "sampling"]
+
+
+@dataclass(frozen=True, repr=False)
+class Estimate(Stored, Displayed):
+    """A `value` and its `error`, both mpmath numbers. `kind` says what the error means.
+
+    - "exact": a closed form was evaluated, and the error is rounding.
+    - "converged": independent refinements agree, and the true value is within the error.
+    - "heuristic": a fixed approximation; the error compares its neighbours and may be infinite.
+    - "sampling": the error is one standard error.
+
+    `method` is the method that was used, and `notes` are its remarks. An estimate prints only
+    the digits that its error justifies. Printing `value` itself shows `mpmath.mp.dps` digits.
+    """
+
+    value: Any
+    error: Any
+    kind: Kind
+    method: Any
+    notes: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        value, error = export(self.value), export(self.error)
+        if not mpmath.isfinite(value) or mpmath.isnan(error):
+            error = mpmath.inf
+        object.__setattr__(self, "value", value)
+        object.__setattr__(self, "error", error)
+        object.__setattr__(self, "notes", tuple(self.notes))
+
+    def __float__(self) -> float:
+        return float(mpmath.libmp.to_float(self.value._mpf_, rnd="n"))
+
+    @property
+    def digits(self) -> float:
+        """The number of significant digits that the error justifies; infinite for no error."""
+        if not self.error:
+            return math.inf
+        if not mpmath.isfinite(self.error) or not self.value:
+            return 0
+        ctx = context(20)
+        return max(0, int(ctx.floor(ctx.log10(abs(ctx.convert(self.value)) / self.error))))
+
+    def meets(self, digits: int) -> bool:
+        """Whether there are `digits` significant digits, or a zero to within 10^-digits."""
+        ctx = context(20)
+        size = abs(ctx.convert(self.value))
+        return self.digits >= digits or bool(size <= self.error <= ctx.mpf(10) ** -digits)
+
+    def _shown(self) -> str:
+        """The value, off by less than a unit in its last place; a sample ends at its error's."""
+        ctx = context(20)
+        value, error = ctx.convert(self.value), ctx.convert(self.error)
+        if not error:
+            return _text(value, max(17, mpmath.libmp.prec_to_dps(value._mpf_[3]) + 1), strip=True)
+        if not value:
+            return "0"
+        ctx = context(20 + int(self.digits))
+        value = ctx.convert(value)
+        place = (
+            ctx.floor(ctx.log10(error))
+            if self.kind == "sampling"
+            else ctx.ceil(ctx.log10(2 * error))
+        )
+        count = int(ctx.floor(ctx.log10(abs(value))) - place) + 1
+        if count < 1:
+            return _text(value, 1) if abs(value) > error else "0"
+        top = ctx.mpf(10) ** (count + place)
+        if top - abs(value) <= ctx.mpf(10) ** place / 2:  # rounding carries into a new digit
+            return _text(ctx.sign(value) * top, count + 1)
+        return _text(value, count)
+
+    def _parts(self) -> tuple[str, str]:
+        """The printed value, and an error that covers its rounding too."""
+        if not mpmath.isfinite(self.error):
+            return "?", "inf"
+        shown, error = self._shown(), self.error
+        if error and self.kind != "sampling":
+            ctx = context(len(shown) + 20)
+            digits = Decimal(shown).as_tuple()  # mpmath cannot read more than 4,300 digits
+            rounded = int(Decimal((digits.sign, digits.digits, 0))) * ctx.mpf(10) ** digits.exponent
+            error = (abs(rounded - self.value) + error) * 1.05  # two digits never round below it
+        return shown, _text(error, 2, strip=True)
+
+    def __format__(self, spec: str) -> str:
+        return format(float(self), spec) if spec else str(self)
+
+    def __str__(self) -> str:
+        return " ± ".join(self._parts())
+
+    def __repr__(self) -> str:
+        return "\n".join([f"{self} ({self.kind}, {self.method!r})", *self.notes])
+
+    def _latex(self, printer: Any = None) -> str:
+        numbers = r" \pm ".join(map(_number_latex, self._parts()))
+        return rf"{numbers} \quad \text{{({self.kind})}}"
+
+    def _repr_latex_(self) -> str:
+        return "\n\n".join([super()._repr_latex_(), *self.notes])
+
+
+def _text(number: Any, digits: int, strip: bool = False) -> str:
+    text = mpmath.libmp.to_str(number._mpf_, digits, strip_zeros=strip, min_fixed=-5)
+    mantissa, e, exponent = str(text).lstrip("+").partition("e")
+    mantissa = mantissa.removesuffix(".0") if strip else mantissa.removesuffix(".")
+    return mantissa + e + exponent
+
+
+def _number_latex(text: str) -> str:
+    mantissa, _, exponent = text.replace("inf", r"\infty").partition("e")
+    return rf"{mantissa} \times 10^{{{int(exponent)}}}" if exponent else mantissa

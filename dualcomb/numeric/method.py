@@ -1,0 +1,35 @@
+"""The protocol of the numerical methods."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import sympy as sp
+
+from dualcomb.model.query import Query
+from dualcomb.numeric.estimate import Estimate
+from dualcomb.printing.display import Displayed
+from dualcomb.storage import Stored
+
+DEFAULT_DIGITS = 12  # what digits=None aims at
+LEAST_DIGITS = 3  # below this, digits=None raises
+
+
+class Method(Stored, Displayed):
+    """Base of the methods: small frozen dataclasses that hold their settings."""
+
+    def _estimates(
+        self, query: Query, times: Sequence[sp.Expr], digits: int | None
+    ) -> list[Estimate]:
+        """The best estimate reached at each time, with its honest error.
+
+        The query has no free parameter. Times are exact and not negative, may be infinite, and
+        come in any order. The caller enforces `digits`; None aims at `DEFAULT_DIGITS`.
+        """
+        raise NotImplementedError
+
+    def _latex(self, printer: Any = None) -> str:
+        fields = dataclasses.fields(self)  # type: ignore[arg-type]
+        values = {field.name: getattr(self, field.name) for field in fields}
+        settings = (f"{k}={v}" for k, v in values.items() if isinstance(v, int | float | sp.Number))
+        return rf"\texttt{{{type(self).__name__}({', '.join(settings)})}}".replace("_", r"\_")

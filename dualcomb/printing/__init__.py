@@ -1,0 +1,1 @@
+"""LaTeX, text, progress bars and files."""

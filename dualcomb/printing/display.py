@@ -1,0 +1,41 @@
+"""How objects show themselves in Jupyter and as LaTeX."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+
+class Displayed:
+    """Base of the objects that render as mathematics."""
+
+    def _latex(self, printer: Any = None) -> str:
+        """LaTeX for math mode. The signature is SymPy's, so `sympy.latex` works too."""
+        raise NotImplementedError
+
+    def _repr_latex_(self) -> str:
+        return f"$\\displaystyle {self._latex()}$"
+
+
+def join_signed(terms: Iterable[str]) -> str:
+    """Add up printed terms, each of which may begin with a sign."""
+    parts: list[str] = []
+    for term in terms:
+        body = term.lstrip("+- ")
+        if term.lstrip().startswith("-"):
+            parts.append(f"- {body}" if parts else f"-{body}")
+        else:
+            parts.append(f"+ {body}" if parts else body)
+    return " ".join(parts) or "0"
+
+
+def latex_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    """A table of formulas under a header of words."""
+    top = " & ".join(rf"\text{{{word}}}" for word in header)
+    body = " \\\\\n".join(" & ".join(row) for row in rows)
+    return f"\\begin{{array}}{{{'l' * len(header)}}}\n{top} \\\\ \\hline\n{body}\n\\end{{array}}"
+
+
+def text_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    """The same table in aligned columns of plain text."""
+    lines = [header, *rows]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)

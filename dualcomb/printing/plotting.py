@@ -1,0 +1,16 @@
+"""Access to Matplotlib, which is optional."""
+
+from typing import Any
+
+from dualcomb.errors import DualcombError
+
+
+def axes(ax: Any = None) -> Any:
+    """The given axes, or those of a new figure."""
+    if ax is not None:
+        return ax
+    try:
+        from matplotlib import pyplot
+    except ImportError:
+        raise DualcombError("Plots need Matplotlib: run `pip install matplotlib`.") from None
+    return pyplot.subplots(layout="constrained")[1]

@@ -1,0 +1,197 @@
+"""The statistics that users hold, and the functions that make them."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import sympy as sp
+
+from dualcomb.algebra.ring import MAX_TERMS
+from dualcomb.errors import ModelError, TooLarge
+from dualcomb.exact.closed_form import MAX_SIZE, closed_form, stationary
+from dualcomb.exact.formula import Formula
+from dualcomb.exact.path_groups import PathGroups, path_groups
+from dualcomb.exact.paths import Path, paths
+from dualcomb.exact.series import Series, series
+from dualcomb.model.query import Query, ask
+from dualcomb.model.sde import SDE
+from dualcomb.model.symbols import entries, name_of, whole
+from dualcomb.numeric.choose import estimates
+from dualcomb.numeric.curve import Curve
+from dualcomb.numeric.estimate import Estimate
+from dualcomb.numeric.method import Method
+from dualcomb.printing.display import Displayed
+from dualcomb.printing.expressions import latex_expr, text_expr
+from dualcomb.storage import Stored
+
+MAX_DIGITS = 100_000
+MAX_MOMENT_ORDER = 1000
+
+
+@dataclass(frozen=True, repr=False)
+class Statistic(Stored, Displayed):
+    """A moment of a model from a given start, as a function of time. Nothing is computed yet.
+
+    Make one with `expectation`, `variance`, `covariance`, `central_moment`, `cumulant` or
+    `two_time`.
+    """
+
+    _query: Query
+
+    @property
+    def sde(self) -> SDE:
+        """The model."""
+        return self._query.sde
+
+    @property
+    def parameters(self) -> tuple[sp.Symbol, ...]:
+        """The symbols that `subs` can set: the model's, the start's and the function's."""
+        return self._query.parameters
+
+    def subs(self, mapping: Mapping[Any, Any]) -> "Statistic":
+        """The statistic with parameters, start symbols or undefined functions set."""
+        return Statistic(self._query.subs(mapping))
+
+    def series(self, order: int, *, max_terms: int = MAX_TERMS) -> Series:
+        """The exact series up to t^order. Past `max_terms` monomials it raises `TooLarge`.
+
+        Numbers in place of symbols make it much cheaper.
+        """
+        return series(self._query, whole(order, "order"), whole(max_terms, "max_terms", 1))
+
+    def closed_form(self, *, max_size: int = MAX_SIZE) -> Formula:
+        """The formula in t, where the moment equations close; else `NoClosedForm`.
+
+        Past `max_size` it raises `TooLarge`.
+
+        >>> import dualcomb as dc
+        >>> dc.expectation("dx = -k x dt + dW", "x").closed_form().expr
+        x_0*exp(-k*t)
+        """
+        return closed_form(self._query, whole(max_size, "max_size", 1))
+
+    def stationary(self, *, max_size: int = MAX_SIZE) -> Formula:
+        """The limit t → ∞ as a formula, with the conditions for it to be finite.
+
+        >>> import dualcomb as dc
+        >>> dc.variance("dx = -0.1 x dt + 0.3 dW", "x").stationary().expr
+        9/20
+        """
+        return stationary(self._query, whole(max_size, "max_size", 1))
+
+    def paths(self, length: int) -> Iterator[Path]:
+        """The sequences of `length` events that lead from the function to a constant, lazily.
+
+        Their weights sum to length! times the coefficient of t^length. Their number grows
+        exponentially with the length.
+        """
+        return paths(self._query, length)
+
+    def path_groups(self, max_events: int, *, max_groups: int = 10_000) -> PathGroups:
+        """Paths grouped by their state-changing events, each group summed in closed form."""
+        return path_groups(self._query, max_events, max_groups)
+
+    def evaluate(self, t: Any, digits: int | None = None, method: Method | None = None) -> Estimate:
+        """The value at time `t`, which may be `sympy.oo`, with its error.
+
+        `digits=N` is a demand: N significant digits, or `NotConverged`. `digits=None` aims at 12
+        and returns what it reached, but raises below 3. With no `method`, a closed form is used
+        where one exists, and a converged solver or a verified resummation otherwise.
+
+        >>> import dualcomb as dc
+        >>> mean = dc.expectation("dx = -2 x^3 dt + 2 dW", "x - 1", start=1)
+        >>> round(float(mean.evaluate(1)), 10)
+        -0.9328156453
+        """
+        return self.curve([t], digits, method)[0]
+
+    def curve(self, times: Any, digits: int | None = None, method: Method | None = None) -> Curve:
+        """`evaluate` at each of `times`, sharing the work between them."""
+        query = self._query
+        if unset := [*query.parameters, *sorted(query.calls, key=str)]:
+            raise ModelError(
+                f"A number needs a value for {', '.join(map(text_expr, unset))}. "
+                f"Set it first, as in .subs({{{name_of(unset[0])!r}: 1}})."
+            )
+        if digits is not None and (digits := whole(digits, "digits", 1)) > MAX_DIGITS:
+            raise TooLarge(f"digits can be at most {MAX_DIGITS:,}. Ask for fewer.")
+        if method is not None and not isinstance(method, Method):
+            raise ModelError(
+                f"method must be an object such as Pade(8, 8) or Spectral(), not {method!r:.60}."
+            )
+        listed = list(times) if isinstance(times, Iterator) else entries(times, "times")
+        exact = tuple(map(self._time, listed))
+        found = estimates(query, exact, digits, method) if exact else []
+        return Curve(exact, tuple(found), query.label())
+
+    def _time(self, value: Any) -> sp.Expr:
+        t = self._query.names.read(value, "The time")
+        if not (t.is_number and t.is_extended_nonnegative):
+            raise ModelError(f"The time must be a number from 0 to oo, not {text_expr(t)}.")
+        return t
+
+    def _start(self, latex: bool) -> str:
+        show = latex_expr if latex else text_expr
+        stationary = r"\text{ stationary}" if latex else " stationary"
+        pairs = zip(self.sde.state, self._query.start.values, strict=True)
+        parts = [show(x) + (stationary if v is None else f" = {show(v)}") for x, v in pairs]
+        return (r",\ " if latex else ", ").join(parts)
+
+    def _latex(self, printer: Any = None) -> str:
+        return rf"{self._query.label(latex=True)} \quad \text{{from }} {self._start(latex=True)}"
+
+    def __repr__(self) -> str:
+        model = "; ".join(str(self.sde).splitlines())
+        return f"{self._query.label()} from {self._start(latex=False)}, where {model}"
+
+
+def expectation(sde: SDE | str, f: Any, start: Any = None) -> Statistic:
+    """E[f(X_t)]. `f` may also hold the time and symbols of its own.
+
+    `start` is a value, a sequence or a mapping, of numbers, symbols or `sympy.stats` variables;
+    or "stationary", also for one state in a mapping. A state left out starts at a symbol: x_0
+    for x.
+
+    >>> import dualcomb as dc
+    >>> dc.expectation("dx = -k x dt + dW", "x").series(2)
+    x_0 - k*x_0*t + k**2*x_0*t**2/2 + O(t**3)
+    """
+    return Statistic(ask(sde, "expectation", [f], start))
+
+
+def variance(sde: SDE | str, f: Any, start: Any = None) -> Statistic:
+    """Var f(X_t). Its numbers keep their digits even beside a much larger mean."""
+    return covariance(sde, f, f, start)
+
+
+def covariance(sde: SDE | str, f: Any, g: Any, start: Any = None) -> Statistic:
+    """Cov(f(X_t), g(X_t))."""
+    return Statistic(ask(sde, "covariance", [f, g], start))
+
+
+def central_moment(sde: SDE | str, f: Any, n: int, start: Any = None) -> Statistic:
+    """E[(f(X_t) − E f(X_t))^n]."""
+    if _moment_order(n, least=0) == 0:
+        return expectation(sde, 1, start)
+    return Statistic(ask(sde, "central_moment", [f], start, int(n)))
+
+
+def cumulant(sde: SDE | str, f: Any, n: int, start: Any = None) -> Statistic:
+    """The n-th cumulant of f(X_t): the mean, the variance, the third central moment, and so on."""
+    return Statistic(ask(sde, "cumulant", [f], start, _moment_order(n, least=1)))
+
+
+def two_time(sde: SDE | str, f: Any, g: Any, start: Any = None, *, lag: Any = "lag") -> Statistic:
+    """E[f(X_t) g(X_{t+lag})], for lag ≥ 0. By default the lag is a symbol named `lag`.
+
+    >>> import dualcomb as dc
+    >>> float(dc.two_time("dx = dW", "x", "x", start=0, lag=1).evaluate(1))
+    1.0
+    """
+    return Statistic(ask(sde, "two_time", [f, g], start, lag=lag))
+
+
+def _moment_order(n: Any, least: int) -> int:
+    if whole(n, "The order n", least) > MAX_MOMENT_ORDER:
+        raise TooLarge(f"The order n can be at most {MAX_MOMENT_ORDER}. Lower it.")
+    return int(n)

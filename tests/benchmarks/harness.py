@@ -1,0 +1,47 @@
+"""Timing for the benchmarks: every figure is a ratio of two times taken in one run."""
+
+import gc
+import time
+from dataclasses import dataclass
+
+from sympy.core.cache import clear_cache
+
+
+def best_time(work, repeats=3):
+    """The shortest wall time of `work()`, each run with SymPy's cache cleared."""
+    times = []
+    for _ in range(repeats):
+        clear_cache()
+        gc.collect()
+        start = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
+@dataclass(frozen=True)
+class Row:
+    """Our cost beside a yardstick's. The target is a speed-up (`faster`) or a cap (`at_most`)."""
+
+    work: str
+    against: str
+    ours: float
+    theirs: float
+    faster: float | None = None  # theirs / ours must reach this
+    at_most: float | None = None  # ours / theirs must stay under this
+    unit: str = "s"
+
+    @property
+    def met(self):
+        fast_enough = self.faster is None or self.theirs >= self.faster * self.ours
+        return fast_enough and (self.at_most is None or self.ours <= self.at_most * self.theirs)
+
+    def __str__(self):
+        if self.faster:
+            ratio, target = f"{self.theirs / self.ours:,.1f}× faster", f"{self.faster:,g}× faster"
+        else:
+            ratio = f"{self.ours / self.theirs:.3g}×"
+            target = f"at most {self.at_most:g}×" if self.at_most else "none"
+        costs = [f"{cost:.3g} {self.unit}" for cost in (self.ours, self.theirs)]
+        cells = [self.work, self.against, *costs, ratio, target + ("" if self.met else ": missed")]
+        return f"| {' | '.join(cells)} |"
