@@ -1,0 +1,112 @@
+"""A generator on finitely many nodes, and the expectations that it gives.
+
+Lattices and meshes both come to this form: L = sum_k diag(c_k(t)) D_k. The start is a row of
+weights, carried forward by the transpose of L, so one sweep serves all times and observables.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from dualcomb.numeric.grid.march import Flow, driven
+from dualcomb.numeric.grid.problem import Problem
+from dualcomb.numeric.grid.work import Budget, Floats
+
+_ROUNDING = 2e-14
+
+
+@dataclass(frozen=True)
+class Chain:
+    points: Floats  # states x nodes
+    start: Floats
+    operators: Sequence[sparse.csr_array]  # the D_k
+    coefficients: Callable[[float], Sequence[Floats]]  # the c_k
+    varying: Sequence[bool]  # which c_k depend on time
+    rim: sparse.csr_array  # each row sums the weight at one part of the artificial boundary
+    limit: Callable[[Flow, Floats], Floats]  # the weights at t = oo, from those at 0
+
+
+@dataclass(frozen=True)
+class Reading:
+    """What one chain says. Arrays are times x observables, except `rim`: times x parts."""
+
+    values: Floats
+    noise: Floats  # from rounding and from the steps in time
+    largest: Floats  # of the observable over the nodes
+    rim: Floats
+
+
+class _Sweep:
+    def __init__(self, chain: Chain, tolerance: float, budget: Budget) -> None:
+        self.chain, self.budget = chain, budget
+        self.tolerance = max(tolerance, 1e-13) if any(chain.varying) else 0.0
+        size = len(chain.start)
+        constant = sparse.csr_array((size, size))
+        self.moving = {}
+        for k, (operator, c) in enumerate(zip(chain.operators, chain.coefficients(0), strict=True)):
+            if chain.varying[k]:
+                self.moving[k] = operator.T.tocsr()
+            else:
+                constant = constant + sparse.diags_array(c) @ operator
+        self.flow = Flow(constant.T.tocsr(), tolerance, budget)
+        self.cost = constant.nnz + sum(d.nnz for d in self.moving.values()) + 60 * size + 80_000
+
+    def slope(self, time: float, w: Floats) -> Floats:
+        self.budget.spend(self.cost)
+        c = self.chain.coefficients(time)
+        return sum((d @ (c[k] * w) for k, d in self.moving.items()), self.flow.matrix @ w)
+
+    def forward(self, w: Floats, now: float, times: Sequence[float]) -> Iterator[Floats]:
+        if self.moving:
+            return driven(self.slope, w, now, times, self.tolerance)
+        return self.flow.along(w, [time - now for time in times])
+
+    def laws(self, problem: Problem) -> Iterator[Floats]:
+        finite = [] if problem.stationary else [t for t in problem.times if t < np.inf]
+        if finite:
+            yield from self.forward(self.chain.start, 0, finite)
+        if len(finite) < len(problem.times):
+            limit = self.chain.limit(self.flow, self.chain.start)
+            yield from [limit] * (len(problem.times) - len(finite))
+
+    def backward(self, u: Floats, lag: float) -> Floats:
+        flow = Flow(self.flow.matrix.T.tocsr(), self.flow.tolerance, self.budget)
+        (later,) = flow.along(u, [lag])
+        self.flow.slack += flow.slack
+        return later
+
+
+def read(chain: Chain, problem: Problem, tolerance: float, budget: Budget) -> Reading:
+    """The problem's expectations on this chain."""
+    sweep, lag = _Sweep(chain, tolerance, budget), problem.lag
+    conditional: Floats | None = None
+    rows = []
+    for time, law in zip(problem.times, sweep.laws(problem), strict=True):
+        w = law / law.sum()  # over long times, rounding shows first in the total mass
+        f = problem.observables(chain.points, time)
+        budget.spend(20 * f.size)
+        rim = abs(chain.rim @ w)
+        largest = abs(f).max(axis=1)
+        if problem.later is not None:
+            g = problem.later(chain.points, time + lag)[0]
+            largest = largest * abs(g).max()
+            if sweep.moving or problem.later.varying[0]:
+                (w,) = sweep.forward(w * f[0], time, [time + lag])
+                f = g[None]
+            else:
+                conditional = sweep.backward(g, lag) if conditional is None else conditional
+                f = f * conditional
+            if len(rows) == len(problem.times) - 1:  # the lag, too, must stay off the rim
+                now = time if time < np.inf else 0.0
+                (last,) = sweep.forward(law / law.sum(), now, [now + lag])
+                rows = [(*row[:3], np.maximum(row[3], abs(chain.rim @ last))) for row in rows]
+                rim = np.maximum(rim, abs(chain.rim @ last))
+        size = abs(f) @ abs(w)
+        steps = sweep.flow.slack + 10 * sweep.tolerance
+        noise = _ROUNDING * size + 4 * steps * (size + abs(f) @ abs(chain.start))
+        rows.append(((f * w).sum(axis=1), noise, largest, rim))
+    return Reading(*(np.array(column) for column in zip(*rows, strict=True)))

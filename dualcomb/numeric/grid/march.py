@@ -1,0 +1,179 @@
+"""Solve w' = A w for a large sparse A, at many times in one sweep."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.integrate import DOP853
+from scipy.linalg import expm
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+from scipy.sparse.linalg import splu
+
+from dualcomb.numeric.grid.work import SECOND, Budget, Floats, OutOfWork
+
+Linear = Callable[[Floats], Floats]
+
+_DIMENSION = 30  # of a Krylov space
+_CALL = 15_000  # the interpreter's share of one product
+_LONGEST_FACTORISATION = 2.5 * SECOND  # it cannot be interrupted
+
+
+def _arnoldi(apply: Linear, w: Floats, size: int, passes: int) -> Iterator[tuple[Floats, Floats]]:
+    """Yield growing (V, H) with apply(V[j]) = sum_i H[i, j] V[i]; H is square, its last column 0.
+
+    The last row of H is zero too once the space is invariant, and then the sequence ends.
+    """
+    basis, h = np.empty((size + 1, len(w))), np.zeros((size + 1, size + 1))
+    basis[0] = w / np.linalg.norm(w)
+    for j in range(size):
+        v, known = apply(basis[j]), basis[: j + 1]
+        first = length = np.linalg.norm(v)
+        for done in range(1, 4):
+            overlap = known @ v
+            v -= overlap @ known
+            h[: j + 1, j] += overlap
+            before, length = length, np.linalg.norm(v)
+            if done >= passes and length > 0.1 * before:
+                break
+        invariant = length <= 1e-18 * first
+        h[j + 1, j], basis[j + 1] = (0, 0) if invariant else (length, v / length)
+        yield basis[: j + 2], h[: j + 2, : j + 2]
+        if invariant:
+            return
+
+
+class Flow:
+    """exp(tA) for a constant A: polynomial Krylov steps, and rational ones across long times.
+
+    `slack` sums the estimated errors of the steps, relative to the vector.
+    """
+
+    def __init__(self, matrix: sparse.csr_array, tolerance: float, budget: Budget) -> None:
+        self.matrix, self.tolerance, self.budget = matrix, tolerance, budget
+        self.norm = float(abs(matrix).sum(axis=0).max())
+        self.slack = 0.0
+
+    @cached_property
+    def factorisation_cost(self) -> float:
+        """Predicted from the bandwidth, which is the size of a separator of the graph."""
+        place = np.argsort(reverse_cuthill_mckee(self.matrix))
+        rows, columns = self.matrix.nonzero()
+        band = float(abs(place[rows] - place[columns]).max(initial=0))
+        return 100 * self.matrix.nnz + min(len(place) * band**2, 8 * band**3) / 4
+
+    def resolvent(self, shift: float) -> Linear:
+        """w -> (1 - shift A)^-1 w."""
+        if self.factorisation_cost > _LONGEST_FACTORISATION:
+            raise OutOfWork
+        self.budget.spend(self.factorisation_cost)
+        system = sparse.eye_array(self.matrix.shape[0]) - shift * self.matrix
+        try:
+            lu = splu(
+                system.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=1e-3, options={"SymmetricMode": True}
+            )
+        except RuntimeError:  # singular in double precision
+            raise OutOfWork from None
+
+        def solve(w: Floats) -> Floats:
+            self.budget.spend(2 * lu.nnz + 10 * _CALL)
+            return np.asarray(lu.solve(w))
+
+        return solve
+
+    def along(self, w: Floats, times: Sequence[float]) -> Iterator[Floats]:
+        """exp(tA) w for each of the ascending times."""
+        size = len(w)
+        cost = _DIMENSION * (self.matrix.nnz + 0.35 * _DIMENSION * size + 3 * _CALL)
+        pending, now, spent, patience = list(times)[::-1], 0.0, 0.0, 0.0
+        step = 10 / self.norm if self.norm else np.inf
+        while pending:
+            length = np.linalg.norm(w)
+            if pending[-1] <= now or not (self.norm and 0 < length < np.inf):
+                pending.pop()
+                yield w
+                continue
+            ahead = cost * (pending[0] - now) / step
+            if spent > max(patience, 10 * cost) and self._worth_leaping(spent, ahead):
+                for now, w in self._leap(w, now, pending[::-1]):  # noqa: B020
+                    pending.pop()
+                    yield w
+                patience = 3 * spent
+                continue
+            self.budget.spend(cost)
+            spent += cost
+            *_, (basis, h) = _arnoldi(self.matrix.__matmul__, w, _DIMENSION, passes=1)
+            step, ends = self._step(h, min(1.5 * step, pending[0] - now))
+            while pending and pending[-1] - now <= step:
+                yield length * expm((pending.pop() - now) * h)[:, 0] @ basis
+            now, w = now + step, length * ends @ basis
+
+    def _step(self, h: Floats, step: float) -> tuple[float, Floats]:
+        """Shorten the step until the last Krylov vector has a negligible share."""
+        while True:
+            ends = expm(step * h)[:, 0]
+            if abs(ends[-1]) <= self.tolerance:
+                self.slack += abs(ends[-1])
+                return step, ends
+            self.budget.spend(10 * _CALL)
+            step *= 0.85
+
+    def _worth_leaping(self, spent: float, ahead: float) -> bool:
+        cost = self.factorisation_cost
+        return cost <= min(_LONGEST_FACTORISATION, spent) and ahead > 4 * spent
+
+    def _leap(self, w: Floats, now: float, times: list[float]) -> Iterator[tuple[float, Floats]]:
+        """Shift-and-invert Krylov steps, whose cost does not grow with t, for as long as they work."""
+        shift, solve = 0.0, None
+        for time in times:
+            span = time - now
+            if solve is None or not 2 < span / shift < 200:
+                # Past this shift the identity would be lost in rounding.
+                shift = min(span / 15, 1e13 / self.norm)
+                solve = self.resolvent(shift)
+            best, least, previous = w, np.inf, np.zeros(0)
+            for basis, h in _arnoldi(solve, w, 2 * _DIMENSION, passes=2):
+                size, exact = len(h) - 1, not h[-1, -2]
+                if size % 3 and not exact:
+                    continue
+                self.budget.spend(3 * size * len(w) + 20 * _CALL)
+                ends = expm(span / shift * (np.eye(size) - np.linalg.pinv(h[:-1, :-1], 0)))[:, 0]
+                change = np.linalg.norm(ends - np.pad(previous, (0, size - len(previous))))
+                previous, change = ends, 0.0 if exact else float(change / np.linalg.norm(ends))
+                if change < least:
+                    best, least = np.linalg.norm(w) * ends @ basis[:-1], change
+                if least <= max(self.tolerance, 4e-15):
+                    break
+            if not least <= max(100 * self.tolerance, 1e-11):
+                return
+            self.slack += least
+            now, w = time, best
+            yield now, w
+
+
+def driven(
+    slope: Callable[[float, Floats], Floats],
+    w: Floats,
+    now: float,
+    times: Sequence[float],
+    tolerance: float,
+) -> Iterator[Floats]:
+    """The solution of w' = slope(t, w) from time `now`, at each of the ascending times."""
+    # The cap on the step keeps a short pulse of forcing from being stepped over.
+    longest = (times[-1] - now) / 100 or np.inf
+    floor = tolerance * float(abs(w).max()) / np.sqrt(len(w)) or tolerance
+    solver = DOP853(slope, now, w, times[-1], max_step=longest, rtol=tolerance, atol=floor)
+    between = None
+    for time in times:
+        while solver.t < time:
+            solver.step()
+            between = None
+            if solver.status == "failed":
+                raise OutOfWork
+        if time == solver.t:
+            yield solver.y
+        else:
+            between = between or solver.dense_output()
+            yield between(time)
