@@ -1,0 +1,84 @@
+"""What the methods that sum a series share: its coefficients, and their cautions."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import sympy as sp
+from flint import fmpq
+
+from dualcomb.errors import ModelError, warn
+from dualcomb.exact.coefficients import numeric_coefficients
+from dualcomb.exact.validity import doubt
+from dualcomb.model.query import Query
+from dualcomb.model.symbols import whole
+from dualcomb.numeric.approximants import Coefficients, exactly
+from dualcomb.numeric.onset import onset
+
+_LEAST_DIGITS = 30  # a fixed approximation is itself evaluated to at least this many digits
+
+
+def working_digits(digits: int | None) -> int:
+    return max(digits or 0, _LEAST_DIGITS) + 3
+
+
+def coefficients(query: Query, order: int) -> Coefficients:
+    """The series to `order`. It is computed again only if it is irrational and too coarse."""
+    known: list[fmpq] = []
+    good = 0.0
+
+    def at(bits: int) -> list[fmpq]:
+        nonlocal known, good
+        if bits > good:
+            values = numeric_coefficients(query, order, math.ceil(bits * 0.302))
+            good = math.inf if all(isinstance(c, fmpq) for c in values) else bits
+            known = [exactly(c) for c in values]
+        return known
+
+    return at
+
+
+def require_counts(method: Any, **least: int) -> None:
+    """Check that the named settings of a method are whole numbers, and store them as such."""
+    for name, bound in least.items():
+        value = whole(getattr(method, name), f"{type(method).__name__}'s {name}", bound)
+        object.__setattr__(method, name, value)
+
+
+def numerical_query(statistic: Any, caller: str) -> Query:
+    """The query of a user's statistic, all of whose parameters must be set."""
+    query = getattr(statistic, "_query", None)
+    if not isinstance(query, Query):
+        raise ModelError(f"{caller} needs a statistic, such as dc.expectation(sde, f, start).")
+    if unset := [*query.parameters, *query.calls]:
+        raise ModelError(f"{caller} needs numbers. Set {', '.join(map(str, unset))} with .subs.")
+    return query
+
+
+def cautions(method: Any, query: Query, times: Sequence[sp.Expr]) -> list[str]:
+    """Refuse t = oo, and warn if the series may not be that of the moment. Returns the notes."""
+    if sp.oo in times:
+        raise ModelError(
+            f"{method!r} works from the start onward and cannot take t = oo. Use stationary(), "
+            "or evaluate with no method."
+        )
+    reason = doubt(query, until=max(times, default=sp.S.Zero))
+    if reason is None:
+        return []
+    note = f"{method!r} follows the formal series, which may not be {query.label()}: {reason}."
+    warn(note)
+    return [note]
+
+
+def spread(ctx: Any, value: Any, neighbours: Sequence[Any]) -> Any:
+    """The largest distance from `value` to a neighbour; infinite if any is undefined."""
+    distances = [abs(value - other) for other in neighbours]
+    return max(distances) if all(map(ctx.isfinite, distances)) else ctx.inf
+
+
+def heuristic_error(ctx: Any, query: Query, order: int, t: Any, value: Any, others: Any) -> Any:
+    """The spread, plus rounding. Neighbours that are equal only for want of terms say nothing."""
+    error = spread(ctx, value, others)
+    if not error and t and order < onset(query).order:
+        return ctx.inf
+    return error + abs(value) * ctx.eps * 100
