@@ -8,8 +8,7 @@ tells a true zero from a small number.
 
 import math
 from collections.abc import Callable, Collection, Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, field
 from typing import Any
 
 from flint import fmpq, fmpq_poly, fmpz_poly
@@ -34,6 +33,7 @@ class Approximant:
 
     numerator: fmpq_poly
     denominator: fmpq_poly
+    _trimmed: dict[int, list["_Horner"]] = field(default_factory=dict)
 
     @property
     def degrees(self) -> tuple[int, int]:
@@ -41,18 +41,11 @@ class Approximant:
 
     def at(self, ctx: Any, t: fmpq) -> Any:
         """The value at t; NaN at a pole."""
-        above, below = (_horner(ctx, *integers, t) for integers in self._integers)
+        if ctx.prec not in self._trimmed:
+            parts = (self.numerator, self.denominator)
+            self._trimmed[ctx.prec] = [_Horner(ctx, part) for part in parts]
+        above, below = (part.at(ctx, t) for part in self._trimmed[ctx.prec])
         return above / below if below else ctx.nan
-
-    @cached_property
-    def _integers(self) -> list[tuple[list[int], int]]:
-        """For P and Q, coefficients on a common scale, highest first, and the lowest power."""
-        parts = []
-        for p, q in ((self.numerator, self.denominator), (self.denominator, self.numerator)):
-            values = [int(c) for c in (p.numer() * q.denom()).coeffs()]
-            lowest = next((k for k, c in enumerate(values) if c), 0)
-            parts.append((values[lowest:][::-1], lowest))
-        return parts
 
     def first_pole(self, until: fmpq) -> fmpq | None:
         """The smallest real pole in (0, until], to nine digits, by Descartes' rule of signs."""
@@ -73,18 +66,29 @@ class Approximant:
         return None
 
 
-def _horner(ctx: Any, coefficients: list[int], lowest: int, t: fmpq) -> Any:
-    p, q, total = int(t.p), int(t.q), 0
-    guard = ctx.prec + 2 * len(coefficients)
-    if q & (q - 1):
-        for c in coefficients:
-            total = total * p // q + (c << guard)
-    else:
-        shift = q.bit_length() - 1
-        for c in coefficients:
-            total = (total * p >> shift) + (c << guard)
-    value = ctx.mpf((total, -guard))
-    return value * to_mp(ctx, t) ** lowest if lowest else value
+class _Horner:
+    """A polynomial whose denominator is a power of two, cut down to the bits that matter."""
+
+    def __init__(self, ctx: Any, polynomial: fmpq_poly) -> None:
+        values = [int(c) for c in polynomial.numer().coeffs()]
+        self.lowest = next((k for k, c in enumerate(values) if c), 0)
+        shortest = min((c.bit_length() for c in values if c), default=0)
+        spare = shortest - ctx.prec - 4 * len(values)
+        self.exponent = spare - (polynomial.denom().bit_length() - 1)
+        kept = reversed(values[self.lowest :])
+        self.coefficients = [c >> spare if spare > 0 else c << -spare for c in kept]
+
+    def at(self, ctx: Any, t: fmpq) -> Any:
+        p, q, total = int(t.p), int(t.q), 0
+        if q & (q - 1):
+            for c in self.coefficients:
+                total = total * p // q + c
+        else:
+            shift = q.bit_length() - 1
+            for c in self.coefficients:
+                total = (total * p >> shift) + c
+        value = ctx.mpf((total, self.exponent))
+        return value * to_mp(ctx, t) ** self.lowest if self.lowest else value
 
 
 def exactly(value: Any) -> fmpq:

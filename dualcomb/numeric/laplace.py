@@ -28,8 +28,11 @@ class Laplace:
         self._approximants, self._digits = approximants, digits
         self._nodes: dict[tuple[int, float], tuple[Any, list[Any]]] = {}
 
-    def at(self, t: fmpq) -> tuple[list[Any], Any]:
-        """The integrals, and the quadrature error of the first."""
+    def at(self, t: fmpq, rough: bool = False) -> tuple[list[Any], Any]:
+        """The integrals, and the quadrature error of the first.
+
+        With `rough`, that error need only be less than the integrals differ among themselves.
+        """
         ctx = context(self._digits + 10)
         if not t:
             return [b.at(ctx, t) for b in self._approximants], ctx.zero
@@ -54,7 +57,8 @@ class Laplace:
                 k += 1 if level == 1 else 2
             previous, value = value, sums[0] * step / time
             before, error = error, abs(value - previous)
-            if level > 2 and error <= small * 1000 * abs(value):
+            apart = max(abs(total - sums[0]) for total in sums) * step / time if rough else 0
+            if level > 2 and error <= max(small * 1000 * abs(value), apart / 4):
                 break
         else:  # near a pole the sums are erratic, and one small difference may be luck
             error = max(error, before) if error > before / 1000 else error

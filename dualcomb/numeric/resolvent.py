@@ -9,6 +9,7 @@ import sympy as sp
 
 from dualcomb.algebra.precision import context, export, to_mp
 from dualcomb.errors import ModelError, NotConverged, TooLarge, warn
+from dualcomb.exact.at_start import start_point
 from dualcomb.exact.closed_form import conditional
 from dualcomb.model.query import Query
 from dualcomb.numeric import expansion
@@ -112,6 +113,8 @@ class _Powers:
         if query.kind == "two_time":
             f, g = query.functions
             query = query.raw(f * conditional(query.sde, g, query.lag))
+        if query.start.is_point:  # the approximation's errors would not cancel in a variance
+            query = query.centred([f.xreplace(start_point(query)) for f in query.functions])
         self.query, self.window, self.digits = query, window, digits
         self.lattice = Lattice(query, query.observables, window[-1], 2 * digits + window[-1])
         if sum(map(self.lattice.work, window)) > _MAX_WORK:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -21,10 +21,13 @@ from dualcomb.numeric.method import DEFAULT_DIGITS, LEAST_DIGITS, Method
 from dualcomb.numeric.onset import Onset, onset
 
 _FIRST_ORDER = 20
-_GROWTH = 1.4  # from one order to the next
+_GROWTH = 1.6  # the most from one order to the next
+_BUDGET = 112  # the highest order if no digits are demanded
 _SAFETY = 10  # the error is this many times the disagreement
 _HORIZON = 8  # the largest t, in units of the time at which the last terms are as large as any
 _MAX_ORDERS = (400, 240, 150, 72, 48, 36, 28)  # for 1, 2, 3, ... states
+
+History = list[tuple[int, float]]  # orders, and the digits that they gave
 
 
 @dataclass(frozen=True)
@@ -45,7 +48,8 @@ class Resummation(Method):
     Nothing is called converged unless the series is proved to be that of the moment, which
     rules out kinks, reachable singularities and explosions. The reach is a few of the model's
     own time scales. A series of order N in d states costs about N^(d+1) operations, so the order
-    stops at `max_order`: by default 400 for one state, 240 for two, 150 for three and 72 for four.
+    stops at `max_order`: by default 400 for one state, 240 for two, 150 for three and 72 for four,
+    and at 112 if no digits are demanded.
     """
 
     max_order: int | None = None
@@ -79,35 +83,34 @@ class Resummation(Method):
         goal, blind = digits or DEFAULT_DIGITS, onset(query)
         size = len(query.relevant().sde.state)
         limit = self.max_order or _MAX_ORDERS[min(size, len(_MAX_ORDERS)) - 1]
-        order = max(_FIRST_ORDER, 2 * math.ceil(min(blind.order, limit) / 2) + 8)
+        if digits is None and self.max_order is None and size < 4:
+            limit = min(limit, max(_BUDGET, 2 * math.ceil(min(blind.order, limit))))
+        order = max(_FIRST_ORDER, math.ceil(min(blind.order, limit)) + 8 if any(times) else 0)
         note = f"The series would need more than max_order={limit} terms."
         best = [self._unknown(note)] * len(times)
-        history: dict[int, list[tuple[int, float]]] = {i: [] for i in range(len(times))}
-        if not any(times):
-            order = _FIRST_ORDER
-        while history and order <= limit:
+        histories: dict[int, History] = {i: [] for i in range(len(times))}
+        while histories and order <= limit:
             try:
-                sums = _Sums(query, order, goal, blind)
-                for i in list(history):
-                    value, error = sums.at(times[i])
-                    estimate = Estimate(value, error, "converged", self, (f"Order {order}.",))
-                    gained = _gained(value, error)
-                    if estimate.meets(goal) or gained >= max(
-                        [-math.inf, *dict(history[i]).values()]
-                    ):
+                sums = _Sums(query, order - order % 2, goal, blind)
+                for i, history in list(histories.items()):
+                    estimate = Estimate(*sums.at(times[i]), "converged", self)
+                    gained = _gained(estimate.value, estimate.error)
+                    if estimate.meets(goal) or all(gained >= earlier for _, earlier in history):
                         best[i] = self._judged(estimate, order)
-                    history[i].append((order, gained))
-                    if estimate.meets(goal) or _hopeless(history[i], limit, digits, sums.silent):
-                        del history[i]
+                    history += [] if sums.silent else [(order, gained)]
+                    if estimate.meets(goal) or _hopeless(history, limit, digits):
+                        del histories[i]
             except TooLarge:
                 break
-            following = 2 * math.ceil(order * _GROWTH / 2)
-            order = following if order >= limit - 1 else min(following, limit - limit % 2)
+            if order == limit:
+                break
+            wanted = max((_needed(history, goal) for history in histories.values()), default=0)
+            order = min(limit, math.ceil(min(max(wanted, 1.15 * order), _GROWTH * order)))
         return best
 
     def _judged(self, estimate: Estimate, order: int) -> Estimate:
         if estimate.meets(LEAST_DIGITS):
-            return replace(estimate, notes=())
+            return estimate
         note = f"Independent resummations of the series to order {order} do not agree."
         return Estimate(estimate.value, math.inf, "heuristic", self, (note,))
 
@@ -120,17 +123,21 @@ def _gained(value: Any, error: Any) -> float:
     return float(ctx.log10((abs(value) + error / 1000) / error)) if error else math.inf
 
 
-def _hopeless(
-    history: list[tuple[int, float]], limit: int, digits: int | None, silent: bool
-) -> bool:
-    """Whether a generous extrapolation to the highest order still falls short."""
-    if len(history) < 3 or silent:
+def _needed(history: History, digits: float) -> float:
+    """The order that would give `digits`: after a slow start, they grow in proportion to it."""
+    if not history:
+        return math.inf
+    gained = max(g for _, g in history[-2:])
+    return history[-1][0] * (digits + 3.5) / (gained + 3) if gained > -3 else math.inf
+
+
+def _hopeless(history: History, limit: int, digits: int | None) -> bool:
+    if len(history) < 3:
         return False
-    order, gained = history[-1][0], max(g for _, g in history[-2:])
-    if gained < 0:
-        return len(history) > 3 or gained < -2 or gained < history[0][1] + 1
-    # Digits grow at most in proportion to the order, after a slow start.
-    return (gained + 4) * limit / order - 2 < (digits or max(LEAST_DIGITS, gained + 1))
+    gained = max(g for _, g in history)
+    if digits is None:  # what there is can be improved, or be brought up to the least
+        digits = max(LEAST_DIGITS, math.ceil(gained + 2)) if gained > 0 else LEAST_DIGITS
+    return _needed(history, digits) > 1.3 * limit or (gained < -1 and len(history) > 3)
 
 
 class _Sums:
@@ -159,18 +166,23 @@ class _Sums:
 
     def at(self, time: sp.Expr) -> tuple[Any, Any]:
         ctx, t = context(self.digits), rounded(time, 2 * self.digits)
+        # What rounding t and the coefficients can do, where the terms cancel.
+        mass = fmpq_poly([abs(c) for c in self.terms])(t)
+        rounding = to_mp(ctx, mass) * self.order * ctx.mpf(100) ** -self.digits
         if not t or self.silent:
-            ended = self.order >= 2 * (self.last + self.blind.order + self.blind.depth)
+            ended = self.order - self.last >= self.blind.order + self.blind.depth + _FIRST_ORDER / 2
             value = to_mp(ctx, fmpq_poly(list(self.terms))(t))
-            return value, abs(value) * ctx.eps * 100 if ended or not t else ctx.inf
+            return value, rounding + abs(value) * ctx.eps * 100 if ended or not t else ctx.inf
         value, *lower = (approximant.at(ctx, t) for approximant in self.pade)
         if not self._within_horizon(t):
             return value, ctx.inf
         factor = _SAFETY * self.blind.sharpness
         inner = expansion.spread(ctx, value, lower) + abs(value) * ctx.eps * 100
-        outer = expansion.spread(ctx, value, self._partial_sums(ctx, t))
-        if outer * factor > abs(value) * ctx.mpf(10) ** (6 - self.digits) and inner < abs(value):
-            sums, quadrature = self.borel.at(t)
+        outer = expansion.spread(ctx, value, self._partial_sums(ctx, t)) + rounding
+        # Where the partial sums gain half a digit a term, more terms are cheaper than Borel sums.
+        enough = abs(value) * ctx.mpf(10) ** -min(self.digits - 6, self.order // 2)
+        if outer * factor > enough and inner < abs(value):
+            sums, quadrature = self.borel.at(t, rough=True)
             outer = min(outer, expansion.spread(ctx, value, sums) + quadrature)
         return value, factor * max(inner, outer)
 
