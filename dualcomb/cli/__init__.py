@@ -70,11 +70,11 @@ def _print(text: str | None) -> None:
 def _report(label: str, message: str) -> None:
     first, newline, quoted = message.partition("\n")  # later lines may quote the user's text
     for pattern, option in _OPTIONS:
-        first = re.sub(pattern, option, first)  # type: ignore[call-overload]
+        first = re.sub(pattern, option, first)
     print(f"dualcomb: {label}: {first}{newline}{quoted}", file=sys.stderr)
 
 
 def _silence_output() -> None:
     """Python flushes its output again on exit, and would complain a second time."""
     if sys.stdout is sys.__stdout__:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        os.dup2(os.open(os.devnull, os.O_WRONLY), 1)

@@ -4,37 +4,48 @@ import os
 import re
 import sys
 from argparse import Namespace
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import dualcomb as dc
 from dualcomb.cli.options import READER_LIMITS
 from dualcomb.errors import ModelError, TooLarge
-from dualcomb.model.reader import canonical_name
+from dualcomb.model.reader import canonical_name, read_expression, read_file
 from dualcomb.model.reader.limits import Limits
 from dualcomb.model.reader.source import decode
 from dualcomb.model.reader.statements import DECIMAL_COMMA
 
 
+@contextmanager
+def _limits(options: Namespace) -> Iterator[dict[str, int]]:
+    """The reader's limits. Text that passes one of them counts as bad input."""
+    given = {name: n for name in READER_LIMITS if (n := getattr(options, name)) is not None}
+    if "max_terms" in given:  # a small value is meant for the series
+        given["max_terms"] = max(given["max_terms"], Limits.max_terms)
+    try:
+        yield given
+    except TooLarge as error:
+        raise ModelError(str(error)) from None
+
+
 def read_sde(options: Namespace) -> Any:
     """The model, from equations, a file or standard input."""
-    given = {name: getattr(options, name) for name in READER_LIMITS}
-    if given["max_terms"] is not None:  # a small value is meant for the series
-        given["max_terms"] = max(given["max_terms"], Limits.max_terms)
-    given |= {"calculus": options.calculus, "time": options.time_name}
-    given = {name: value for name, value in given.items() if value is not None}
-    given["positive"] = " ".join(options.positive)
-    model = options.model
-    try:
-        if model == "-":
-            return dc.SDE.parse(
-                decode(sys.stdin.buffer, "standard input", options.max_length), **given
-            )
-        if os.path.exists(model) or re.fullmatch(r"[^=\n]*(?:\.\w+|/\w+)|[^=\s]+", model):
-            return dc.SDE.read(model, **given)
-        return dc.SDE.parse(model, **given)
-    except TooLarge as error:
-        raise ModelError(str(error)) from None  # past the reader's limits, the input is at fault
+    text, positive = options.model, " ".join(options.positive)
+    with _limits(options) as limits:
+        if text == "-":
+            text = decode(sys.stdin.buffer, "Standard input", options.max_length)
+        elif os.path.exists(text) or re.fullmatch(r"[^=\n]*(?:\.\w+|/\w+)|[^=\s]+", text):
+            text = read_file(text, options.max_length)
+        return dc.SDE.parse(
+            text, calculus=options.calculus, time=options.time_name, positive=positive, **limits
+        )
+
+
+def _function(options: Namespace, sde: Any, text: str) -> Any:
+    known = {symbol.name: symbol for symbol in (*sde.state, *sde.parameters, sde.time)}
+    with _limits(options) as limits:
+        return read_expression(text, known, time=sde.time.name, **limits)
 
 
 def read_statistic(options: Namespace) -> Any:
@@ -43,12 +54,12 @@ def read_statistic(options: Namespace) -> Any:
     if options.of is None and len(sde.state) > 1:
         states = ", ".join(map(str, sde.state[:10]))
         raise ModelError(f"Say which moment is wanted with --of. The states are {states}.")
-    f = sde.state[0] if options.of is None else options.of
+    f = sde.state[0] if options.of is None else _function(options, sde, options.of)
     start = read_point(options.start, "--start", len(sde.state))
     if options.variance:
         statistic = dc.variance(sde, f, start)
     elif options.covariance is not None:
-        statistic = dc.covariance(sde, f, options.covariance, start)
+        statistic = dc.covariance(sde, f, _function(options, sde, options.covariance), start)
     elif options.central_moment is not None:
         statistic = dc.central_moment(sde, f, options.central_moment, start)
     elif options.cumulant is not None:

@@ -8,9 +8,9 @@ from typing import Any
 from dualcomb.cli.methods import METHODS
 
 READER_LIMITS = {
-    "max_length": "characters in the model",
-    "max_depth": "levels of nesting in the model",
-    "max_exponent": "degree of a power in the model",
+    "max_length": "characters of text",
+    "max_depth": "levels of nesting",
+    "max_exponent": "degree of a power",
     "max_terms": "terms in a series, or in the model multiplied out",
 }
 _COMMANDS = {

@@ -111,8 +111,9 @@ class TexPrinter(LatexPrinter):  # type: ignore[misc]
     def _print_ExpBase(self, expr: sp.Expr, exp: str | None = None) -> str:
         return str(self._do_exponent(f"{self._euler}^{{{self._print(expr.args[0])}}}", exp))
 
-    def _print_Exp1(self, expr: sp.Expr, exp: str | None = None) -> str:
-        return self._euler
+    def _print(self, expr: Any, **settings: Any) -> str:
+        # SymPy asks the number e for its LaTeX before it looks for a method here.
+        return self._euler if expr is sp.E else str(super()._print(expr, **settings))
 
 
 def text_expr(expr: Any, spell: Callable[[str], str] = str) -> str:

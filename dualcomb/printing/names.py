@@ -126,7 +126,7 @@ def latex_name(name: str) -> str:
         len(run) > 1 and not run.isascii() and not set(run) <= set(SUBSCRIPTS)
         for run in re.findall(f"[^\\W\\d_{''.join(SUBSCRIPTS)}]+", letters)
     )
-    if parts is None or glued:
+    if parts is None or glued or name != name.strip():
         return r"\mathit{" + "".join(map(_escape, letters)) + "}"
     base, digits, subscript, index = parts.groups("")
     subscripts = [_subscript_latex(part) for part in subscript.split("_")[1:]]

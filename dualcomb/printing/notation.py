@@ -57,7 +57,7 @@ LAWS = {
 }
 
 #: What follows the `d` of a Wiener increment, unless it is a state.
-WIENER = re.compile(r"(?:W(?:[a-zA-Z]|bar|hat|tilde)?|[BZwz](?:bar|hat|tilde)?)[0-9]*(?:_\w+)?")
+WIENER = re.compile(r"(?:W(?:[a-zA-Z]|bar|hat|tilde)?|[BZwz](?:bar|hat|tilde)?)[0-9]*t?(?:_\w+)?")
 
 #: White noise in a Langevin equation.
 WHITE_NOISE = re.compile(r"(xi|eta|zeta)[0-9]*(?:_\w+)?")

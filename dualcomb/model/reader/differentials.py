@@ -84,13 +84,22 @@ def _labelled(
         if label := re.match(r"x|\{x\}|\(x\)|\{\(x\)\}", shape):
             name += "^" + untimed(upper[shape.index("x")], time)
             index += 1 + label.end()
+    return name, index if name == time else after_noise(source, tokens, index, time)
+
+
+def after_noise(source: Source, tokens: list[Token], index: int, time: str) -> int:
+    """Like `after_time`, but `dW(1)` and `xi(t - 1)` are refused: they are no products."""
     end = after_time(tokens, index, time)
-    bracket = [t.type for t in tokens[end : end + 3]] == ["OPEN", "NUMBER", "CLOSE"]
-    if bracket and touches(tokens[end - 1], tokens[end]):
-        raise source.error(
-            "Write an index as in dW1 or dW_1, and a factor with *.", tokens[end].start_pos
-        )
-    return name, end
+    rest = tokens[end : end + 4]
+    if rest and rest[0].type == "OPEN" and touches(tokens[end - 1], rest[0]):
+        numbered = [t.type for t in rest[1:3]] == ["NUMBER", "CLOSE"]
+        if numbered or (end == index and time in [t.value for t in rest]):
+            raise source.error(
+                f"Only ({time}) can follow here, with no delay. Write an index as in dW1 or dW_1, "
+                "and a factor with *.",
+                rest[0].start_pos,
+            )
+    return end
 
 
 def _fold_rate(marked: list[Token], time: str) -> bool:

@@ -38,9 +38,10 @@ def read_model(text: str, **options: Any) -> dict[str, Any]:
     with _guarded():
         source = Source(text, _limits(options, _OPTIONS))
         positive, time = _names(options.pop("positive", ())), options.pop("time", None)
-        if time is not None and not isinstance(time, sp.Symbol | str):
+        named = isinstance(time, str) and canonical_name(time).isidentifier()
+        if not (time is None or named or isinstance(time, sp.Symbol)):
             raise ModelError(f"time must be a symbol or a name, not {time!r}.")
-        outline = read_outline(source, None if time is None else canonical_name(str(time)))
+        outline = read_outline(source, canonical_name(time) if named else time and time.name)
         if not isinstance(time, sp.Symbol):
             time = sp.Symbol(
                 outline.time, **({"positive": True} if outline.time in positive else {})

@@ -29,7 +29,8 @@ _LATIN = rf"[^\W\d_{''.join([*LETTER_NAMES, *SUBSCRIPTS, *_RAISED])}{_FRACTIONS}
 # A differential ends the run of letters in front of it.
 _DIFFERENTIAL = r"d(?:t(?![A-Za-z0-9])|W(?!(?!d[tW])[a-z]{2})|B_)"
 _RUN = rf"(?:(?!{_DIFFERENTIAL})(?:{_LATIN}|[0-9\u0300-\u036f]))*"
-_BRACED = r"\{(?:[^{}\n]|\{(?:[^{}\n]|\{[^{}\n]*\})*\})*\}"
+_FLAT = r"\\.|[^{}\\\n]"
+_BRACED = rf"\{{(?:{_FLAT}|\{{(?:{_FLAT}|\{{(?:{_FLAT})*\}})*\}})*\}}"  # three levels deep
 _UPRIGHT = r"\\(?:mathrm|text|textrm|textit|mathsf)"
 _SUBSCRIPT = (
     rf"(?:_ ?{_BRACED}|_{_UPRIGHT}{_BRACED}|_\\(?:max|min|infty){_WORD_END}|_{_GREEK}[0-9]*"
@@ -39,7 +40,7 @@ _LETTER = rf"(?:{_GREEK}|{_LATIN})"
 _HEAD = (
     rf"\\(?:bar|overline|(?:wide)?(?:hat|tilde)) *(?:\{{ *{_LETTER} *\}}|{_LETTER})"
     rf"|{_GREEK}(?:[0-9]+(?![0-9.]))?"
-    rf"|d(?:W[0-9]+|t(?![A-Za-z0-9])(?!_))|{_LATIN}{_RUN}"
+    rf"|d(?:W[0-9]+(?=d[tW])|t(?![A-Za-z0-9])(?!_))|{_LATIN}{_RUN}"
 )
 _TAIL = (
     rf"(?:\{{\}}_\{{[0-9][^{{}}\n]*(?:\{{[^{{}}\n]*\}}[^{{}}\n]*)*\}})?{_SUBSCRIPT}*"
@@ -85,7 +86,7 @@ _RULES = {
     "FRACTION": rf"\\[dt]?frac(?: *[0-9] *[0-9A-Za-z]| +[A-Za-z] *[0-9A-Za-z]|{_WORD_END})",
     "VULGAR": f"[{_FRACTIONS}]",
     "RAISED": f"[{''.join(_RAISED)}]+",
-    "ROOT": rf"\\sqrt(?: *\[[1-9][0-9]?\]|{_WORD_END})|[√∛]",
+    "ROOT": rf"\\sqrt(?: *\[ *[1-9][0-9]* *\]|{_WORD_END}(?! *\[))|[√∛]",
     "DOT": rf"\\dot{_WORD_END}|(?:\\partial|∂)(?:_t|_\{{t\}}|ₜ)",
     "D": (
         rf"(?:{_UPRIGHT}|\\operatorname) *\{{ *d *\}}|\{{\\rm d\}}|\\mathrm d|ⅆ|∂"
@@ -93,12 +94,13 @@ _RULES = {
     ),
     "EULER": r"\\mathrm *\{e\}(?![_{])|\{\\rm e\}|\\mathrm e|ℯ|ⅇ",
     "INFINITY": rf"∞|\\infty{_WORD_END}",
-    "QUOTED": rf"`(?:[^`\n]|``)+`|\\mathord\{{(?:\\.|[^{{}}\\\n]|{_BRACED})*\}}",
+    "QUOTED": rf"`(?:[^`\n]|``)+`|\\mathord{_BRACED}",
     "OPERATOR": rf"\\operatorname{_BRACED}",
     "NAME": (
-        rf"(?P<head>{_HEAD}|{_UPRIGHT} *\{{ *\w+ *\}}|\\mathit\{{(?:\\.|[^{{}}\\\n]|{_BRACED})*\}})"
+        rf"(?P<head>{_HEAD}|{_UPRIGHT} *\{{ *\w+ *\}}|\\mathit{_BRACED})"
         rf"(?P<tail>{_TAIL})"
     ),
+    "MEASURE": r"(?:(?<=\^)|(?<=\^\{))\\mathbb\{[PQ]\}",
     "SUBSCRIPT": _SUBSCRIPT,
     "COMMAND": r"\\[A-Za-z]+",
 }
@@ -157,6 +159,8 @@ class _Lexer:
             yield kind, text[-1]
         elif kind == "QUOTED":
             yield kind, self._quoted(text, start)
+        elif kind == "MEASURE":
+            yield "NAME", text[-2]
         elif kind == "SUBSCRIPT":
             self._late_subscript(text, start)
         elif kind in ("COMMAND", "OPERATOR"):
@@ -253,6 +257,8 @@ class _Lexer:
 
     def _function(self, text: str, start: int) -> str:
         name = text.removeprefix(r"\operatorname").strip("\\{} ")
+        if text == r"\sqrt":
+            raise self.source.error("Write this root as a power, as in x^{1/n}.", start)
         if name in FUNCTIONS or name in CALLED_FUNCTIONS:
             return name
         advice = {
@@ -263,7 +269,11 @@ class _Lexer:
         raise self.source.error(f"{text} is not known to the reader. {advice}", start)
 
     def _late_subscript(self, text: str, start: int) -> None:
-        """Attach the subscript of `X^2_t` to its name. That of `<W1, W2>_t` says nothing."""
+        r"""Attach the subscript of `X^2_t` or `\dot{x}_1` to its name; drop that of `<U, V>_t`."""
+        if [t.type for t in self.tokens[-4:]] == ["DOT", "OPEN", "NAME", "CLOSE"]:
+            name = self.tokens[-2]
+            self.tokens[-2] = token("NAME", name.value + canonical_name(text), name)
+            return
         for index in range(len(self.tokens) - 1, max(0, len(self.tokens) - 8), -1):
             name, mark = self.tokens[index - 1 : index + 1]
             exponent = self.tokens[index + 1 :]

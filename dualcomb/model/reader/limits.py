@@ -14,6 +14,7 @@ from dualcomb.algebra.precision import context, to_mp
 from dualcomb.errors import ModelError, TooLarge
 
 _MANY = 10**18  # counts saturate here
+_HYPERBOLIC = (sp.sinh, sp.cosh, sp.tanh, sp.coth, sp.sech, sp.csch)
 
 
 @dataclass(frozen=True)
@@ -127,6 +128,9 @@ class Limits:
         self, function: object, arguments: Sequence[sp.Expr], sizes: Sequence[Size]
     ) -> Size:
         size = Size(1, 1, 0, sum(s.length for s in sizes), max(s.depth for s in sizes) + 1)
+        # To learn if a hyperbolic function is real, SymPy takes time exponential in its nesting.
+        if function in _HYPERBOLIC and 25 * (_nesting(arguments[0]) + 1) > self.max_depth:
+            raise self.exceeded("Functions are nested too deeply here", "max_depth")
         if function not in (sp.exp, sp.sinh, sp.cosh, sp.sech, sp.csch):
             return self.checked(size)
         argument = arguments[0]
@@ -172,6 +176,12 @@ def _monomials(variables: int, degree: int) -> int:
     if min(variables, degree) > 64:
         return _MANY
     return min(_MANY, math.comb(variables + degree, min(variables, degree)))
+
+
+def _nesting(expr: sp.Basic) -> int:
+    """How many functions, roots or denominators of more than a name are nested in `expr`."""
+    encloses = expr.is_Function or (expr.is_Pow and not (expr.exp.is_Integer and expr.exp > 0))
+    return int(encloses and not expr.args[0].is_Atom) + max(map(_nesting, expr.args), default=0)
 
 
 def _magnitude(constant: sp.Expr) -> float:

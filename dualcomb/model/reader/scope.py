@@ -8,7 +8,7 @@ import sympy as sp
 from lark import Token
 
 from dualcomb.errors import ModelError
-from dualcomb.model.reader.differentials import after_time, mark_differentials, untimed
+from dualcomb.model.reader.differentials import after_noise, after_time, mark_differentials, untimed
 from dualcomb.model.reader.doubts import doubt_parameter
 from dualcomb.model.reader.evaluator import Evaluator
 from dualcomb.model.reader.lexer import token
@@ -78,7 +78,7 @@ class Scope:
         return known or WIENER.fullmatch(name.partition("^")[0]) is not None
 
     def _varies(self, name: str) -> bool:
-        if "d" + name in self.outline.settings or "d" + name in self.outline.equations:
+        if "d" + name in self.outline.settings:
             return False
         return name in self.outline.equations or self._is_noise(name)
 
@@ -144,7 +144,7 @@ class Scope:
             index += 1
             if current.type == "NAME" and untimed(current, self.time) in self._white:
                 current = token("RATE", untimed(current, self.time), current)
-                index = after_time(tokens, index, self.time)
+                index = after_noise(self.source, tokens, index, self.time)
             marked.append(current)
         return marked
 

@@ -57,16 +57,24 @@ def decode(stream: BinaryIO, label: str, max_length: int | None = None) -> str:
             text = data.decode(encoding)
         except UnicodeDecodeError:
             continue
-        if "\0" not in text:
-            return text
-    raise ModelError(f"{label} is not text. Save the equations as plain text in UTF-8.")
+        if "\0" in text:
+            break
+        # Every code page decodes: the Greek one's θ would come out as è.
+        equations = re.sub(r"[#%][^\r\n]*", "", text) if encoding == "cp1252" else ""
+        if letter := re.search(r"[À-ÖØ-öø-ÿ]", equations):
+            warn(
+                f"{label} is not UTF-8, and was read as Windows-1252, with the letter {letter[0]}. "
+                "If another letter is meant, save the file as UTF-8."
+            )
+        return text
+    raise ModelError(f"{label} is not text in a known encoding. Save it as plain text in UTF-8.")
 
 
 def _encodings(data: bytes) -> list[str]:
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return [encoding]
-    if b"\0" in data:
+    if 4 * data.count(0) > len(data):
         # Without a mark, UTF-16 shows in the zero halves of its ASCII characters.
         return ["utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"]
     return ["utf-8", "cp1252"]

@@ -119,7 +119,7 @@ class System:
         given = self._products({name: k for k, name in enumerate(names)}, noise_key)
         columns = [self.noises[name] for name in names]
         entries = {(i, k): part for k, column in enumerate(columns) for i, part in column.items()}
-        diffusion = sp.ImmutableSparseMatrix(len(self.state), len(names), entries)
+        diffusion = sp.SparseMatrix(len(self.state), len(names), entries)
         correlation = {(k, k): sp.S.One for k in range(len(names))} | given
         if all(correlation[k, k] == 1 for k in range(len(names))):
             extra = {"correlation": _symmetric(len(names), correlation)} if given else {}
@@ -187,9 +187,9 @@ def model_arguments(scope: Scope, options: dict[str, Any]) -> dict[str, Any]:
     return arguments
 
 
-def _symmetric(size: int, upper: Entries) -> sp.ImmutableSparseMatrix:
+def _symmetric(size: int, upper: Entries) -> sp.SparseMatrix:
     lower = {(j, i): entry for (i, j), entry in upper.items()}
-    return sp.ImmutableSparseMatrix(size, size, upper | lower)
+    return sp.SparseMatrix(size, size, upper | lower)
 
 
 def _natural(name: str) -> list[tuple[int, str]]:

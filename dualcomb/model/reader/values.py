@@ -119,5 +119,5 @@ def apply(
         result = sp.Abs(*arguments, evaluate=False)  # SymPy takes plain symbols to be complex
     if not result.is_Function:
         # The function cancelled, as in exp(log(x)), and its argument's size is back.
-        size = limits.of_product([size, values[0].size])
+        size = limits.of_product([size, replace(values[0].size, length=0)])
     return plain(limits, result, size, position)
