@@ -115,6 +115,12 @@ def test_tunnelling_is_not_mistaken_for_a_plateau(t):
         dc.expectation("dx = (x - x^3) dt + 0.25 dW", "x", 1).evaluate(t * 10, method=METHOD)
 
 
+def test_a_tiny_seed_on_an_unstable_state():
+    # E[x^2] starts 60 orders of magnitude below y, and has reached 1 by t = 100.
+    seeded = dc.expectation("dx = (x - x^3) dt + 1e-30 dW; dy = -y/100 dt", "x^2 + y", [0, 1])
+    covers_or_refuses(seeded, 100, 1 + mp.exp(-1), slack=1e-6)
+
+
 def collocated(drift, noise, f, start, t, size):
     """E[f] by collocation of the backward equation on Chebyshev points of [-5, 5]."""
     nodes = 5 * np.cos(np.pi * np.arange(size + 1) / size)

@@ -2,7 +2,8 @@
 
 Every method that sums a series sees the same coefficients, so all of them agree on a wrong value
 if a part of the model has not yet entered: a high power, the far end of a chain of states, the
-step of a steep sigmoid. These estimates say how far to go before agreement means anything.
+step of a steep sigmoid, a tiny seed on an unstable state.
+These estimates say how far to go before agreement means anything.
 """
 
 import math
@@ -23,6 +24,7 @@ class Onset:
     order: float  # by this order, every kind of term has had its chance to appear
     depth: int  # the most steps that a state takes to influence the observables
     sharpness: float  # how much a rounded-off kink may be worth, relative to what it shows
+    instability: float  # a seed too small to see grows as exp(instability t) in a second moment
 
 
 def onset(query: Query) -> Onset:
@@ -41,7 +43,20 @@ def onset(query: Query) -> Onset:
             if part.free_symbols & variables:
                 flatness = max(flatness, _flatness(part, point))
                 sharpness = max(sharpness, _sharpness(part, point, variables))
-    return Onset(_delay(system, point, variables) * degree + flatness, _depth(system), sharpness)
+    order = _delay(system, point, variables) * degree + flatness
+    return Onset(order, _depth(system), sharpness, _instability(system, point))
+
+
+def _instability(system: Subsystem, point: dict[sp.Symbol, sp.Expr]) -> float:
+    """The growth rate of second moments in the model linearised at the start."""
+    index = {x: i for i, x in enumerate(system.drift)}
+    jacobian, noise = np.zeros((len(index), len(index))), 0.0
+    for x, i in index.items():
+        velocity = system.drift[x] + sp.Add(*(rate * size for rate, size in system.moving(x)))
+        for y in velocity.free_symbols & index.keys():
+            jacobian[i, index[y]] = _value(velocity.diff(y), point)
+        noise = max(noise, _value(system.variance(x).diff(x, 2), point) / 2)
+    return float(2 * np.linalg.eigvals(jacobian).real.max(initial=0) + noise)
 
 
 def _degree(expr: sp.Expr, variables: set[sp.Symbol]) -> float:
@@ -82,10 +97,14 @@ def _depth(system: Subsystem) -> int:
     return depth
 
 
+def _value(expr: sp.Expr, point: dict[sp.Symbol, sp.Expr]) -> float:
+    """`expr` at the start, where anything random counts as one."""
+    value = expr.xreplace({x: point.get(x, sp.S.One) for x in expr.free_symbols})
+    return float(np.clip(float(value), -1e300, 1e300)) if value.is_real else 0.0
+
+
 def _size(expr: sp.Expr, point: dict[sp.Symbol, sp.Expr]) -> float:
-    """|expr| at the start, where a random start counts as zero."""
-    value = expr.xreplace({x: point.get(x, sp.S.Zero) for x in expr.free_symbols})
-    return abs(complex(value)) if value.is_finite else 0.0
+    return abs(_value(expr, point))
 
 
 def _flatness(part: sp.Expr, point: dict[sp.Symbol, sp.Expr]) -> float:
@@ -101,15 +120,14 @@ def _sharpness(part: sp.Expr, point: dict[sp.Symbol, sp.Expr], variables: set[sp
     """sqrt(eps^2 + x^2) differs from x by eps^2 at the start, and by far more past the bend."""
     if isinstance(part, (sp.atan, sp.asinh)):
         return 1 + min(_size(part.args[0], point), 1e60) ** 4
-    if not (isinstance(part, sp.log) or (part.is_Pow and not part.exp.is_nonnegative)) and not (
-        part.is_Pow and not part.exp.is_Integer
-    ):
+    entire = not part.is_Pow or (part.exp.is_Integer and part.exp > 0)
+    if entire and not isinstance(part, sp.log):
         return 1.0
     base = part.args[0]
     free = list(base.free_symbols & variables)
     poly = base.as_poly(free[0]) if len(free) == 1 else None
     if poly is not None and free[0] in point and poly.domain.is_Numerical:
-        # Shift exactly, since the imaginary parts may be far below the real ones.
+        # The base is evaluated exactly at its turning points, where it may nearly vanish.
         worst = 1.0
         for turn in np.roots([float(c) for c in poly.diff().all_coeffs()]):
             lowest = abs(complex(poly.eval(sp.Rational(turn.real))))

@@ -9,7 +9,6 @@ import sympy as sp
 
 from dualcomb.algebra.precision import context, export, to_mp
 from dualcomb.errors import ModelError, NotConverged, TooLarge, warn
-from dualcomb.exact.at_start import start_point
 from dualcomb.exact.closed_form import conditional
 from dualcomb.model.query import Query
 from dualcomb.numeric import expansion
@@ -113,8 +112,6 @@ class _Powers:
         if query.kind == "two_time":
             f, g = query.functions
             query = query.raw(f * conditional(query.sde, g, query.lag))
-        if query.start.is_point:  # the approximation's errors would not cancel in a variance
-            query = query.centred([f.xreplace(start_point(query)) for f in query.functions])
         self.query, self.window, self.digits = query, window, digits
         self.lattice = Lattice(query, query.observables, window[-1], 2 * digits + window[-1])
         if sum(map(self.lattice.work, window)) > _MAX_WORK:
@@ -152,7 +149,7 @@ def _accelerated(ctx: Any, values: list[Any], levels: int, noise: Any, steps: in
     row = values[-2 * levels - 1 :]
     # A twin table, disturbed by as much as rounding, shows which denominators are really zero.
     twin = [z + noise * (k * k % 7 - 3) for k, z in enumerate(row)]
-    sources = []
+    sources: list[Any] = []
     for _ in range(levels):
         sources = [*sources[-1:], *row[-3:]]
         pairs = [_aitken(row[k : k + 3], twin[k : k + 3]) for k in range(len(row) - 2)]

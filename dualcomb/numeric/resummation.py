@@ -174,7 +174,7 @@ class _Sums:
             value = to_mp(ctx, fmpq_poly(list(self.terms))(t))
             return value, rounding + abs(value) * ctx.eps * 100 if ended or not t else ctx.inf
         value, *lower = (approximant.at(ctx, t) for approximant in self.pade)
-        if not self._within_horizon(t):
+        if not self._within_horizon(t) or to_mp(ctx, t) * self.blind.instability > self.order:
             return value, ctx.inf
         factor = _SAFETY * self.blind.sharpness
         inner = expansion.spread(ctx, value, lower) + abs(value) * ctx.eps * 100

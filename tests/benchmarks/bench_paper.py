@@ -59,7 +59,7 @@ def run():
     ctx.dps = 30
     ours = best_time(lambda: found.update(ours=mean().evaluate(1, method=dc.Resolvent(100, 10))))
     theirs = best_time(lambda: found.update(theirs=plain_resolvent(ctx)), repeats=1)
-    assert abs(found["theirs"] - found["ours"].value) < 1e-3  # 30 digits do not survive Aitken
+    assert abs(found["theirs"] - found["ours"].value) < 1e-8
     yield Row("`Resolvent(100, 10)`, 30 digits", "a plain mpmath loop", ours, theirs, faster=10)
 
     ctx.dps = 120
