@@ -28,7 +28,7 @@ class Evaluator:
 
     def __init__(self, values: Mapping[sp.Expr, Bounded]) -> None:
         self.values = values
-        self._known = dict(values)
+        self._known: dict[sp.Expr, Bounded] = dict(values)
 
     def __call__(self, expr: sp.Expr) -> Bounded:
         if expr not in self._known:
@@ -56,7 +56,7 @@ class Evaluator:
         if isinstance(expr, sp.RootSum):
             (root,), body = expr.fun.args
             roots = self.roots([self(c) for c in expr.poly.monic().all_coeffs()])
-            return reduce(self._add, (self._with({root: r})(body) for r in roots))
+            return reduce(self._add, (self.given({root: r})(body) for r in roots))
         return self._opaque(expr)
 
     def _add(self, a: Bounded, b: Bounded) -> Bounded:
@@ -80,7 +80,8 @@ class Evaluator:
             result.append((r, size * self._small(radius, gaps * size)))
         return result
 
-    def _with(self, values: Mapping[sp.Expr, Bounded]) -> Self:
+    def given(self, values: Mapping[sp.Expr, Bounded]) -> Self:
+        """An evaluator that knows these values too."""
         other = object.__new__(type(self))
         other.__dict__.update(self.__dict__)
         Evaluator.__init__(other, {**self.values, **values})

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import math
+
 import sympy as sp
 
 from dualcomb.algebra.field import Field, Poly, Ratio, rational
 
+_SYMPY_COST = 1_000  # of a term, in FLINT's operations on terms
 _SEARCHED = 40  # terms; a longer factor is grouped only by a variable of the denominator
 
 
@@ -35,8 +38,18 @@ def compact(ratio: Ratio) -> sp.Expr:
         groups = field.coefficients(f, variable)
         shift = min(own.get(variable, 0), len(groups) - 1)
         poles[variable] = poles.get(variable, 0) - shift
-        x = field.atoms[variable]
-        terms = (compact(field.ratio(g)) * x ** (j - shift) for j, g in enumerate(groups) if len(g))
+        x, below = field.atoms[variable], field.one
+        if shift and sum(m > 0 for _, m in factors) == 1:
+            # Nothing else stands above the line, so the whole monomial below it moves inside.
+            below = math.prod(
+                (field.ratio(field.generators[i]) ** m for i, m in poles.items()), start=below
+            )
+            poles.clear()
+        terms = (
+            compact(Ratio(field, g, below.num)) * x ** (j - shift)
+            for j, g in enumerate(groups)
+            if len(g)
+        )
         parts.append((sp.Add(*terms), n))
     return _product(constant, parts + [(field.atoms[i], -n) for i, n in poles.items()])
 
@@ -44,6 +57,7 @@ def compact(ratio: Ratio) -> sp.Expr:
 def factor_list(ratio: Ratio) -> tuple[sp.Rational, list[tuple[Poly, int]]]:
     """A constant, and the factors with their positive or negative powers."""
     ratio = ratio.reduced()
+    ratio.field.spend(_SYMPY_COST * (len(ratio.num) + len(ratio.den)))
     top, above = ratio.field.factors(ratio.num)
     bottom, below = ratio.field.factors(ratio.den)
     return rational(top / bottom), above + [(f, -n) for f, n in below]
@@ -65,6 +79,7 @@ def _best_grouping(field: Field, f: Poly, poles: dict[int, int]) -> int | None:
 def _product(constant: sp.Rational, factors: list[tuple[sp.Expr, int]]) -> sp.Expr:
     """The product, with a minus sign moved into a difference: x - y rather than -(y - x)."""
     for i, (f, n) in enumerate(factors):
-        if constant < 0 and n % 2 and f.is_Add and any(a.as_coeff_Mul()[0] < 0 for a in f.args):
+        is_difference = f.is_Add and any(a.as_coeff_Mul()[0] < 0 for a in f.args)
+        if constant < 0 and n > 0 and n % 2 and is_difference:
             constant, factors[i] = -constant, (-f, n)
     return sp.Mul(constant, *(f**n for f, n in factors))

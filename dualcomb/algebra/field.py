@@ -22,7 +22,7 @@ Poly: TypeAlias = Any  # flint.fmpq_mpoly
 
 ROOT, TIME = 0, 1  # the two generators that come before the parameters
 _MAX_POWER = 10_000
-_MAX_FACTORED = 1_500  # terms; FLINT cannot be interrupted while it factors
+_MAX_FACTORED = 1_500  # terms
 
 
 class HiddenZero(ArithmeticError):
@@ -49,7 +49,7 @@ class Ratio:
         field = self.field
         if self.den == other.den:
             return Ratio(field, field.checked(self.num + other.num), self.den)
-        common = self.den.gcd(other.den)
+        common = field.gcd(self.den, other.den)
         left, right = other.den / common, self.den / common
         num = field.product(self.num, left) + field.product(other.num, right)
         return Ratio(field, num, field.product(self.den, left))
@@ -74,13 +74,14 @@ class Ratio:
     def inverse(self) -> Ratio:
         if self.field.vanishes(self.num):
             raise HiddenZero
+        self.field.note(self.num)
         lead = self.num.leading_coefficient()
         return Ratio(self.field, self.den / lead, self.num / lead)
 
     def reduced(self) -> Ratio:
         if self.den.is_one():
             return self
-        common = self.num.gcd(self.den)
+        common = self.field.gcd(self.num, self.den)
         return Ratio(self.field, self.num / common, self.den / common)
 
     def derivative(self) -> Ratio:
@@ -120,6 +121,8 @@ class Field:
         self.zero, self.one = self.ratio(self._unit * 0), self.ratio(self._unit)
         self.max_size, self._work = max_size, 0
         self._converted: dict[sp.Expr, Ratio] = {}
+        self._seen: list[Poly] = []
+        self._primes: dict[str, Poly] = {}
 
     def ratio(self, polynomial: Poly) -> Ratio:
         return Ratio(self, polynomial, self._unit)
@@ -127,6 +130,7 @@ class Field:
     def convert(self, expression: sp.Expr) -> Ratio:
         if expression not in self._converted:
             self._converted[expression] = self._convert(expression).reduced()
+            self.note(self._converted[expression].num)
         return self._converted[expression]
 
     def _convert(self, expression: sp.Expr) -> Ratio:
@@ -160,6 +164,17 @@ class Field:
         self.spend(cost)
         return self.checked(a * b)
 
+    def gcd(self, a: Poly, b: Poly) -> Poly:
+        self.spend((len(a) + len(b)) * min(len(a), len(b), 20) * 10)
+        return a.gcd(b)
+
+    def common(self, ratios: list[Ratio]) -> list[Ratio]:
+        """The ratios over one denominator, so that adding them needs no gcd."""
+        den = self._unit
+        for a in ratios:
+            den = self.product(den, a.den / self.gcd(den, a.den))
+        return [Ratio(self, self.product(a.num, den / a.den), den) for a in ratios]
+
     def checked(self, polynomial: Poly) -> Poly:
         if len(polynomial) > self.max_size:
             raise self.too_large()
@@ -168,7 +183,7 @@ class Field:
 
     def spend(self, work: int) -> None:
         self._work += work
-        if self._work > 2_000 * self.max_size:
+        if self._work > 3_000 * self.max_size:
             raise self.too_large()
 
     def too_large(self) -> TooLarge:
@@ -193,13 +208,37 @@ class Field:
         return any(degrees[i] for i in self._opaque) and vanishes(self.to_sympy(polynomial))
 
     def factors(self, polynomial: Poly) -> tuple[fmpq, list[tuple[Poly, int]]]:
-        """A constant and factors with their powers: irreducible, unless there are many terms."""
-        if len(polynomial) <= _MAX_FACTORED:
-            constant, factors = polynomial.factor()
-            return constant, [(factor, int(power)) for factor, power in factors]
+        """A constant and factors with their powers: irreducible, wherever that is cheap.
+
+        FLINT's time grows exponentially with the number of factors, and cannot be interrupted.
+        A long product is mostly made of the system's own entries and pivots, so try those first.
+        """
+        if _factors_quickly(polynomial):
+            return _factor(polynomial)
         monomial = polynomial.term_content()
-        constant, factors = self.factors(monomial)
-        return constant, [*factors, (polynomial / monomial, 1)]
+        polynomial, found = polynomial / monomial, _factor(monomial)[1]
+        while self._seen:
+            if _factors_quickly(seen := self._seen.pop()):
+                self._primes.update((str(f), f) for f, _ in _factor(seen)[1] if len(f) > 1)
+        self.spend(len(polynomial) * len(self._primes))
+        for prime in self._primes.values() if not _factors_quickly(polynomial) else ():
+            power = 0
+            while (division := divmod(polynomial, prime))[1].is_zero():
+                polynomial, power = division[0], power + 1
+            found += [(prime, power)] * (power > 0)
+        constant, parts = polynomial.factor_squarefree()
+        for part, power in parts:
+            # A part has no factor free of one of its variables, so a low degree means few factors.
+            few = min(filter(None, part.degrees())) <= 2 and len(part) <= _MAX_FACTORED
+            unit, primes = _factor(part) if few or _factors_quickly(part) else (1, [(part, 1)])
+            constant *= unit**power
+            found += [(prime, n * int(power)) for prime, n in primes]
+        return constant, found
+
+    def note(self, polynomial: Poly) -> None:
+        """Remember a likely factor of the results."""
+        if len(polynomial) > 1 and self._seen[-1:] != [polynomial]:
+            self._seen.append(polynomial)
 
     def to_sympy(self, polynomial: Poly) -> sp.Expr:
         return to_sympy(polynomial, self.atoms)
@@ -207,6 +246,18 @@ class Field:
 
 def rational(number: fmpq) -> sp.Rational:
     return sp.Rational(int(number.p), int(number.q))
+
+
+def _factors_quickly(polynomial: Poly) -> bool:
+    if len(polynomial) <= 1:
+        return True
+    degree = polynomial.total_degree() - polynomial.term_content().total_degree()
+    return bool(degree <= 10 and len(polynomial) <= _MAX_FACTORED)
+
+
+def _factor(polynomial: Poly) -> tuple[fmpq, list[tuple[Poly, int]]]:
+    constant, factors = polynomial.factor()
+    return constant, [(factor, int(power)) for factor, power in factors]
 
 
 def _as_power(expression: sp.Expr) -> tuple[sp.Expr, sp.Expr, sp.Rational]:

@@ -13,7 +13,7 @@ from dualcomb.algebra.calculus import derivative
 from dualcomb.algebra.field import Field
 from dualcomb.errors import NoClosedForm, TooLarge
 from dualcomb.exact.basis import Basis, Span, Splitter, collect
-from dualcomb.exact.linear_system import Row
+from dualcomb.exact.linear_system import Row, components
 from dualcomb.generator.operator import Generator, Index
 from dualcomb.printing.expressions import text_expr
 
@@ -51,6 +51,10 @@ class Closure:
 
     def coefficients(self) -> list[sp.Expr]:
         return [c for row in self.rows + self.observables for c in row.values()]
+
+    def widest_block(self) -> int:
+        """The most moments that all depend on each other."""
+        return max(map(len, components(self.rows)), default=0)
 
     def matrix(self, field: Field) -> list[Row]:
         rows = [{j: field.convert(c) for j, c in row.items()} for row in self.rows]

@@ -87,8 +87,16 @@ class Conditions:
     def relations(self) -> tuple[sp.Rel, ...]:
         """The conditions that neither the symbols' assumptions nor the others decide."""
         relations = []
+        kept = [
+            side * quantity
+            for quantity, side in self._signs.items()
+            if quantity.is_Symbol or not self._informed(side * quantity, self._nonzero).is_positive
+        ]
+        for weaker in list(kept):
+            if any(other is not weaker and _implies(other, weaker) for other in kept):
+                kept.remove(weaker)
         for quantity, side in self._signs.items():
-            if quantity.is_Symbol or not self._informed(side * quantity, self._nonzero).is_positive:
+            if side * quantity in kept:
                 left, right = _sides(quantity)
                 if side < 0 and right != 0:
                     left, right, side = right, left, 1
@@ -118,6 +126,16 @@ def _factors(quantity: sp.Expr) -> list[tuple[sp.Expr, int]]:
         else:
             factors.append((factor, 1))
     return factors
+
+
+def _implies(a: sp.Expr, b: sp.Expr) -> bool:
+    """Whether a > 0 gives b > 0, because b is a positive multiple of a plus something positive."""
+    if max(len(a.args), len(b.args)) > 4:
+        return False
+    left, right = a.as_coefficients_dict(), b.as_coefficients_dict()
+    real = {s: sp.Dummy(real=True) for s in a.free_symbols | b.free_symbols if s.is_real is None}
+    factors = (right[term] / c for term, c in left.items() if term in right)
+    return any(k > 0 and (b - k * a).xreplace(real).is_nonnegative for k in factors)
 
 
 def _sides(quantity: sp.Expr) -> tuple[sp.Expr, sp.Expr]:

@@ -24,6 +24,10 @@ from dualcomb.printing.expressions import text_expr
 MAX_SIZE = 100_000
 
 
+class NoStationaryStart(ModelError):
+    """A moment that the start needs has no stationary value."""
+
+
 class Derivation:
     """One derivation. It gathers the `conditions` that its results need."""
 
@@ -33,9 +37,7 @@ class Derivation:
 
     def statistic(self, query: Query, time: sp.Expr) -> sp.Expr:
         """The statistic at `time`: a symbol, any other expression, or infinity."""
-        if query.kind == "two_time":
-            f, g = query.functions
-            query = query.raw(f * self.conditional(g, query.lag))
+        query = self.at_one_time(query)
         for radicals in (False, True):
             try:
                 return self._statistic(query, time, radicals)
@@ -43,14 +45,23 @@ class Derivation:
                 continue
         raise _hidden_resonance()
 
+    def at_one_time(self, query: Query) -> Query:
+        """A two-time query as E[f(X_t) E[g(X_{t+lag}) | X_t]]; any other as it is."""
+        if query.kind != "two_time":
+            return query
+        f, g = query.functions
+        return query.raw(f * self.conditional(g, query.lag))
+
     def _statistic(self, query: Query, time: sp.Expr, radicals: bool) -> sp.Expr:
         closure = Closure(self.generator, query.observables, self.max_size, radicals)
         values = self.start_means(query, closure.functions)
         field = Field([*closure.coefficients(), *values], self.max_size, time)
         spectrum = Spectrum(field)
-        system = blocks(spectrum, closure.matrix(field))
+        system = blocks(spectrum, closure.matrix(field)) if time != 0 else []
         start = [field.convert(value) for value in values]
-        if time is sp.oo and self._settles(system):
+        if time == 0:
+            means = dict(enumerate(map(spectrum.signal, start)))
+        elif time is sp.oo and self._settles(system):
             means = equilibrium(system, dict(enumerate(start)))
         else:
             means = solve(system, start)
@@ -63,6 +74,8 @@ class Derivation:
 
     def conditional(self, g: sp.Expr, lag: sp.Expr) -> sp.Expr:
         """E[g(X_{t+lag}, t + lag) | X_t], from the backward equation: the transposed system."""
+        if lag == 0:
+            return g
         for radicals in (False, True):
             closure = Closure(self.generator, [g], self.max_size, radicals)
             field = Field(closure.coefficients(), self.max_size, lag)
@@ -118,7 +131,7 @@ class Derivation:
         for block in system:
             i = block.members[0]
             if i not in constants and not require_decay(block.modes, self.conditions):
-                raise ModelError(
+                raise NoStationaryStart(
                     f"There is no stationary start: E[{text_expr(closure.functions[i])}] is "
                     "infinite in the long run, oscillates, or depends on where the process began. "
                     "Give a value or a law as the start, or ask for a lower moment."

@@ -2,23 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Self
 
 import sympy as sp
 
+from dualcomb.algebra.bounded import evaluate, precision_limit
 from dualcomb.errors import ModelError, warn
 from dualcomb.exact.derivation import Derivation
+from dualcomb.exact.functions import arguments, numeric_function
 from dualcomb.exact.validity import doubt
 from dualcomb.exact.vectorised import VectorisedFormula
 from dualcomb.model.query import Query
-from dualcomb.model.symbols import substitute
-from dualcomb.printing.display import Displayed, join_signed
+from dualcomb.model.symbols import name_of, substitute
+from dualcomb.printing.display import Displayed
 from dualcomb.printing.expressions import latex_expr, text_expr
 from dualcomb.storage import Stored
-
-_LINE = 40  # symbols and numbers in a summand that surely fits on a line
 
 
 @dataclass(frozen=True, repr=False)
@@ -69,14 +69,11 @@ class Formula(Stored, Displayed):
         """
         query, time = self._query, self._time
         names = query.names.including([query.sde.time, time])
-        if isinstance(mapping, Mapping) and time.is_Symbol:
+        if isinstance(mapping, Mapping) and time == query.sde.time:
             for key, value in mapping.items():
-                if str(key) == time.name and isinstance(value, float | sp.Expr) and value == sp.oo:
-                    return self._derive(
-                        query.subs({k: v for k, v in mapping.items() if k is not key}),
-                        sp.oo,
-                        self._max_size,
-                    )
+                if name_of(key) == time.name and names.read(value, "The time") is sp.oo:
+                    others = {k: v for k, v in mapping.items() if k is not key}
+                    return self._derive(query.subs(others), sp.oo, self._max_size)
         values = names.substitution(mapping, [*query.parameters, *time.free_symbols], query.calls)
         time = substitute(time, values)
         if time.is_negative:
@@ -86,6 +83,8 @@ class Formula(Stored, Displayed):
 
     def lambdify(self, *args: Any) -> Callable[..., Any]:
         """A NumPy function of `args`, which are symbols or names. Its arguments broadcast.
+
+        With no `args` they are the time and then the parameters, in alphabetical order.
 
         It keeps about 12 digits at and near resonance and at tiny times, where the formula as
         printed loses them all: it bounds its own rounding error, and redoes the doubtful points
@@ -98,46 +97,34 @@ class Formula(Stored, Displayed):
 
         Cost: a point that needs multiple precision takes about a millisecond.
         """
-        return VectorisedFormula(self.expr, self.conditions, self._query, self._time, args)
+        clock = sorted(self._time.free_symbols - {*self._query.parameters}, key=str)
+        symbols = arguments(args, [*clock, *self._query.parameters])
+        function = VectorisedFormula(self.expr, self.conditions, self._query, self._time, symbols)
+        return numeric_function(function, symbols)
 
     def _sympy_(self) -> sp.Expr:
         return self.expr
 
     def __float__(self) -> float:
-        return float(self.lambdify()())
+        if self.expr.free_symbols:
+            raise TypeError(f"{self} is not a number. Set its symbols with .subs first.")
+        if not self.expr.is_Number:
+            value, error = evaluate(self.expr, {}, 17, precision_limit(self.expr))
+            return float(value.real) if abs(value) > error else 0.0
+        return float(self.expr)
 
-    def _latex_terms(self) -> list[str]:
-        """Signed summands, each short enough for a line. The conditions follow the last."""
-        terms = [latex_expr(term) for term in _summands(self.expr)]
-        if self.conditions:
-            conditions = r",\; ".join(map(latex_expr, self.conditions))
-            terms[-1] += rf" \qquad \text{{if }} {conditions}"
-        return terms
+    def _title(self) -> str:
+        label, clock = self._query.label(latex=True), self._query.sde.time
+        if self._time == clock:
+            return label
+        if self._time is sp.oo:
+            return rf"\lim_{{{latex_expr(clock)} \to \infty}} {label}"
+        return rf"{label}\Big|_{{{latex_expr(clock)} = {latex_expr(self._time)}}}"
 
     def _latex(self, printer: Any = None) -> str:
-        return join_signed(self._latex_terms())
+        conditions = r",\; ".join(map(latex_expr, self.conditions))
+        return latex_expr(self.expr) + (rf" \qquad \text{{if }} {conditions}" if conditions else "")
 
     def __repr__(self) -> str:
         conditions = (f"{text_expr(c.lhs)} {c.rel_op} {text_expr(c.rhs)}" for c in self.conditions)
         return text_expr(self.expr) + (f"  if {', '.join(conditions)}" if self.conditions else "")
-
-
-def _summands(expr: sp.Expr) -> Iterator[sp.Expr]:
-    """The terms of `expr`. A long one is multiplied out over its longest bracket."""
-    for term in expr.as_ordered_terms() if expr.is_Add else [expr]:
-        brackets = [f for f in sp.Mul.make_args(term) if f.is_Add]
-        if not brackets or _length(term) <= _LINE:
-            yield term
-            continue
-        longest = max(brackets, key=_length)
-        rest = [f for f in sp.Mul.make_args(term) if f is not longest]
-        for part in longest.as_ordered_terms():
-            yield from _summands(sp.Mul(part, *rest))
-
-
-def _length(expr: sp.Expr) -> int:
-    if expr.is_Pow and expr.exp.is_Rational:
-        return _length(expr.base)
-    if expr.is_Rational:
-        return 1 + max(abs(expr.p), expr.q).bit_length() // 4
-    return sum(map(_length, expr.args)) or 1

@@ -53,6 +53,8 @@ def limit(signal: Signal, conditions: Conditions, nonnegative: bool) -> sp.Expr:
         raise _undecided("its exponentials cannot all decay")
     # One of a pair of real rates may decay although the other does not.
     lasting = [term for term in lasting if conditions.sign(term.rate) != -1]
+    if any(conditions.sign(sp.factor(term.frequency**2)) not in (0, 1) for term in lasting):
+        raise _undecided("a part of it that does not decay may grow or may oscillate")
     leading = [a for a in lasting if not any(_outgrows(b, a, conditions) for b in lasting)]
     steady = [term for term in leading if term.frequency == 0]
     if len(steady) < len(leading) and not _keeps_its_sign(leading, conditions):

@@ -8,7 +8,7 @@ resonant eigenvalues only raise the power of t.
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 from flint import fmpq_mat
 from sympy.utilities.iterables import strongly_connected_components
@@ -85,7 +85,7 @@ class Block:
 
     def _adjugate(self, vector: list[Ratio]) -> Iterator[list[Ratio]]:
         """The coefficients of adj(s - A) vector, highest power of s first."""
-        current = vector
+        current = vector = self.field.common(vector)
         yield current
         for c in self.chi[-2:0:-1]:
             current = [
@@ -95,12 +95,16 @@ class Block:
             yield current
 
 
-def blocks(spectrum: Spectrum, rows: Sequence[Row]) -> list[Block]:
-    """The irreducible blocks, each after those that it depends on."""
+def components(rows: Sequence[Iterable[int]]) -> list[list[int]]:
+    """The unknowns of each irreducible block, after those of the blocks that it depends on."""
     edges = [(i, j) for i, row in enumerate(rows) for j in row]
-    components = strongly_connected_components((list(range(len(rows))), edges))
-    spectrum.field.spend(sum(len(members) ** 4 for members in components))
-    return [Block(spectrum, rows, members) for members in components]
+    return list(strongly_connected_components((list(range(len(rows))), edges)))
+
+
+def blocks(spectrum: Spectrum, rows: Sequence[Row]) -> list[Block]:
+    groups = components(rows)
+    spectrum.field.spend(sum(len(members) ** 4 for members in groups))
+    return [Block(spectrum, rows, members) for members in groups]
 
 
 def solve(system: Sequence[Block], start: Sequence[Ratio]) -> dict[int, Signal]:
@@ -145,11 +149,9 @@ def _characteristic(field: Field, rows: list[Row]) -> Poly:
         return sum(c * s**i for i, c in enumerate(numbers.charpoly().coeffs()))
     matrix = []
     for i, row in enumerate(entries):
-        scale = field.one.num
-        for a in row:
-            scale *= a.den / scale.gcd(a.den)
-        matrix.append([-a.num * (scale / a.den) for a in row])
-        matrix[i][i] += s * scale
+        row = field.common(row)
+        matrix.append([-a.num for a in row])
+        matrix[i][i] += s * row[0].den
     # Bareiss's elimination. No pivot is zero: each is a characteristic polynomial itself.
     previous = field.one.num
     for k, top in enumerate(matrix[:-1]):

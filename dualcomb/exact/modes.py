@@ -43,6 +43,7 @@ class Mode:
         product = a * b
         if self.degree == 1:
             return product
+        self.field.spend(len(product.num) * len(self.modulus) // self.degree)
         return Ratio(self.field, self.field.checked(product.num % self.modulus), product.den)
 
     def trace(self, a: Ratio) -> Ratio:
@@ -99,9 +100,10 @@ class Spectrum:
 
     def modes(self, polynomial: Poly) -> list[Mode]:
         """One for each irreducible factor of a polynomial in ROOT."""
-        self.field.spend(len(polynomial) ** 2)
+        degree, *others = map(int, polynomial.degrees())
+        self.field.spend(len(polynomial) * (len(polynomial) + degree**4 * any(others)))
         factors = [polynomial]
-        if polynomial.degrees()[ROOT] > 1 or len(polynomial) > 1:
+        if degree > 1 or len(polynomial) > 1:
             factors = [f for f, _ in polynomial.factor()[1] if f.degrees()[ROOT] > 0]
         return [self._mode(factor) for factor in factors]
 

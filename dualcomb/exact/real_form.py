@@ -29,9 +29,6 @@ class Term(NamedTuple):
 
 def expression(signal: Signal, time: sp.Expr) -> sp.Expr:
     """The signal at `time`, a symbol or any expression."""
-    if time == 0:
-        value = signal.at_zero()
-        return ZERO if value.field.vanishes(value.num) else compact(value)
     sums = []
     groups: dict[sp.Expr, dict[sp.Expr, list[sp.Expr]]] = {}
     for mode, amplitude in signal.amplitudes.items():

@@ -5,7 +5,6 @@ Each route returns values with error bounds, and the next one gets only the poin
 
 from __future__ import annotations
 
-import contextlib
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
@@ -20,7 +19,6 @@ from dualcomb.errors import DualcombError, ModelError, TooLarge
 from dualcomb.exact.basis import Splitter
 from dualcomb.exact.derivation import MAX_SIZE, Derivation
 from dualcomb.model.query import Query
-from dualcomb.model.symbols import lookup
 from dualcomb.printing.progress import progress
 
 Array = NDArray[np.float64]
@@ -28,7 +26,7 @@ Point = dict[sp.Expr, Any]  # floats, and flat arrays of one length
 Polynomial = list[tuple[tuple[int, ...], sp.Expr]]
 
 _TOLERANCE = 1e-12  # for the error bound; the error itself is mostly ten times less
-_FEW = 100  # points that are cheaper in multiple precision than by a new derivation
+_FEW = 100  # points that are cheaper in multiple precision than by a series
 _CHUNK = 16_384  # points at a time, since every subexpression is kept
 _ORDER = 20
 _NUDGE = sp.Rational(1, 2**1200)
@@ -36,7 +34,7 @@ _UNDERFLOW = sp.Rational(1, 2**1080)
 
 
 class VectorisedFormula:
-    """What `Formula.lambdify` returns."""
+    """A function of float arrays that broadcast, one for each of the `symbols`."""
 
     def __init__(
         self,
@@ -44,14 +42,9 @@ class VectorisedFormula:
         conditions: Sequence[sp.Rel],
         query: Query,
         time: sp.Expr,
-        args: Sequence[Any],
+        symbols: Sequence[sp.Expr],
     ) -> None:
-        if len(args) == 1 and isinstance(args[0], list | tuple):
-            args = args[0]
-        known = {s.name: s for s in (*query.parameters, query.sde.time, *time.free_symbols)}
-        self._symbols = [lookup(arg, known, "a symbol of the formula") for arg in args]
-        if len(set(self._symbols)) < len(args):
-            raise ModelError("lambdify was given the same argument twice. List each one once.")
+        self._symbols = symbols
         self._used = expr.free_symbols
         if loose := sorted(s.name for s in self._used - set(self._symbols)):
             raise ModelError(
@@ -61,17 +54,12 @@ class VectorisedFormula:
         # At a finite time, the formula's limit is right where a divisor vanishes.
         binding = [c for c in conditions if time is sp.oo or c.rel_op != "!="]
         self._conditions = [c for c in binding if c.free_symbols <= set(self._symbols)]
+        self._divisors = [c.lhs - c.rhs for c in conditions if c not in binding]
+        self._resonant: tuple[dict[sp.Expr, sp.Expr], VectorisedFormula] | None = None
         self._polynomials: dict[tuple[sp.Expr, ...], Polynomial | None] = {}
 
-    def __call__(self, *values: Any) -> Any:
-        if len(values) != len(self._symbols):
-            names = ", ".join(s.name for s in self._symbols)
-            raise ModelError(f"This function takes ({names}), but got {len(values)} values.")
-        try:
-            arrays = [np.asarray(value, dtype=float) for value in values]
-            shape = np.broadcast_shapes(*(a.shape for a in arrays))
-        except (TypeError, ValueError) as error:
-            raise ModelError(f"The arguments must be real arrays that broadcast: {error}") from None
+    def __call__(self, *arrays: Array) -> Array:
+        shape = np.broadcast_shapes(*(a.shape for a in arrays))
         point = {
             s: a.flat[0] if a.size == 1 else np.broadcast_to(a, shape).reshape(-1)
             for s, a in zip(self._symbols, arrays, strict=True)
@@ -87,7 +75,7 @@ class VectorisedFormula:
                 valid &= ~np.isnan(value)
             if valid.any():
                 result[valid] = self._values(point if valid.all() else _at(point, valid))
-        return result.reshape(shape)[()]
+        return result.reshape(shape)
 
     def _values(self, point: Point) -> Array:
         if self._expr.has(sp.oo, -sp.oo):
@@ -95,7 +83,7 @@ class VectorisedFormula:
         result = np.full(_size(point), np.nan)
         doubtful = np.arange(result.size)
         routes: list[Callable[[Point], Bounded | None]]
-        routes = [self._as_polynomial, self._as_printed, self._derived_again, self._as_series]
+        routes = [self._derived_again, self._as_polynomial, self._as_printed, self._as_series]
         for route in routes:
             found = route(point)
             if found is not None:
@@ -146,19 +134,32 @@ class VectorisedFormula:
         return _in_chunks([self._expr], point)[0]
 
     def _derived_again(self, point: Point) -> Bounded | None:
-        """For many points whose common parameters are exactly resonant."""
-        scalars = {s: v for s, v in point.items() if not np.ndim(v) and s in self._query.parameters}
-        if _size(point) <= _FEW or not scalars or not np.isfinite(list(scalars.values())).all():
+        """If the parameters that all points share are exactly resonant, use that case's formula."""
+        scalars = {s: v for s, v in point.items() if not np.ndim(v) and np.isfinite(v)}
+        evaluator = Vectorised(_exact(scalars))
+        exact: dict[sp.Expr, sp.Expr] = {}
+        for divisor in self._divisors:
+            if divisor.free_symbols <= scalars.keys():
+                value, error = evaluator(divisor)
+                if abs(value) <= error:
+                    values = {s: _rational(scalars[s]) for s in divisor.free_symbols}
+                    exact |= values if divisor.xreplace(values) == 0 else {}
+        if not exact or not exact.keys() <= set(self._query.parameters):
             return None
-        if np.isfinite(self._as_printed(_at(point, slice(_FEW)))[0]).any():
-            return None
-        exact = {s: sp.Rational(*float(value).as_integer_ratio()) for s, value in scalars.items()}
-        rest = {s: value for s, value in point.items() if s not in scalars}
-        with contextlib.suppress(DualcombError):
-            query, time = self._query.subs(exact), self._time.xreplace(exact)
-            expr = Derivation(query.sde.generator).statistic(query, time)
-            return VectorisedFormula(expr, (), query, time, list(rest))(*rest.values()), 0.0
-        return None
+        rest = {s: value for s, value in point.items() if s not in exact}
+        known = self._resonant  # read once: another thread may replace it
+        if known is None or known[0] != exact:
+            try:
+                query, time = self._query.subs(exact), self._time.xreplace(exact)
+                derivation = Derivation(query.sde.generator)
+                expr, conditions = derivation.statistic(query, time), derivation.conditions
+                function = VectorisedFormula(expr, conditions.relations(), query, time, list(rest))
+            except DualcombError:  # a true pole of the model, such as 1/tau at tau = 0
+                return None
+            self._resonant = exact, function
+        else:
+            function = known[1]
+        return function(*rest.values()), 0.0
 
     def _as_series(self, point: Point) -> Bounded | None:
         """For many points at which rate times t is small. The series divides by no rate."""
@@ -206,7 +207,7 @@ def _precisely(expr: sp.Expr, point: Point) -> float:
     value, error = evaluate(expr, point, 17, 60)
     if not error <= 1e-17 * abs(value) < np.inf:
         nudged = {
-            s: sp.Rational(*v.as_integer_ratio()) + _NUDGE * sp.prime(k + 5) ** 2
+            s: _rational(v) + _NUDGE * sp.prime(k + 5) ** 2
             for k, (s, v) in enumerate(point.items())
         }
         value, error = evaluate(expr, nudged, 17, 50_000, floor=_UNDERFLOW, least=500)
@@ -228,6 +229,10 @@ def _is_good(value: Any, error: Any) -> Any:
     if np.iscomplexobj(value):
         error = error + abs(value.imag)
     return np.isfinite(value) & (error <= _TOLERANCE * abs(value))
+
+
+def _rational(value: float) -> sp.Rational:
+    return sp.Rational(*float(value).as_integer_ratio())
 
 
 def _exact(point: Point) -> dict[sp.Expr, Bounded]:
