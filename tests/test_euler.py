@@ -70,6 +70,11 @@ CASES = {
         DECAY**2 / 20,
         0.0012,
     ),
+    "guarded root": (
+        lambda: dc.expectation(dc.SDE(x, 0, sp.Piecewise((sp.sqrt(x), x > 0), (1, True))), x, 1),
+        1,
+        0.01,
+    ),
     "extinction": (lambda: dc.expectation("dx = sqrt(x) dW", "exp(-x)", 1), exp(-2 / 3), 0.003),
     "Heston": (
         lambda: dc.expectation(HESTON, "y^3", {"y": 0, "v": "stationary"}),

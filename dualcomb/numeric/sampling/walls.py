@@ -15,27 +15,30 @@ class Wall:
     side: int
 
 
-def is_root(expression: sp.Basic) -> bool:
-    """Whether this is a fractional power, which is real up to and including a base of zero."""
-    return bool(expression.is_Pow and expression.exp.is_positive and not _whole(expression.exp))
-
-
-def _whole(exponent: sp.Expr) -> bool:
-    return not exponent.is_number or bool(exponent.is_integer)
+def _roots(expression: sp.Expr) -> Iterator[sp.Pow]:
+    """The fractional powers whose base may turn negative, apart from those a Piecewise guards."""
+    if expression.is_Piecewise:
+        return
+    if expression.is_Pow:
+        base, power = expression.args
+        if power.is_number and power.is_positive and not (power.is_integer or base.is_nonnegative):
+            yield expression
+    for argument in expression.args:
+        yield from _roots(argument)
 
 
 def radicands(expressions: Iterable[sp.Expr]) -> list[sp.Expr]:
-    """The bases of the fractional powers that may turn negative."""
-    bases = {p.base for e in expressions for p in e.atoms(sp.Pow) if is_root(p)}
-    return sorted((b for b in bases if not b.is_nonnegative), key=sp.default_sort_key)
+    """The bases that must not be negative."""
+    return sorted({p.base for e in expressions for p in _roots(e)}, key=sp.default_sort_key)
 
 
 def truncated(expression: sp.Expr) -> sp.Expr:
     """The expression with each radicand b replaced by max(b, 0)."""
-    return expression.replace(
-        lambda p: is_root(p) and not p.base.is_nonnegative,
-        lambda p: sp.Pow((p.base + sp.Abs(p.base, evaluate=False)) / 2, p.exp, evaluate=False),
-    )
+    safe = {}
+    for root in _roots(expression):
+        base = truncated(root.base)
+        safe[root] = sp.Pow((base + sp.Abs(base, evaluate=False)) / 2, root.exp, evaluate=False)
+    return expression.xreplace(safe)
 
 
 def find_walls(
