@@ -109,6 +109,13 @@ def test_an_estimate_without_any_weight_claims_no_accuracy():
     assert estimate.error > 3e-12
 
 
+def test_a_formal_solution_is_not_passed_off_as_the_moment():
+    # The dual process never moves, so it says 1. The mean is erf(1/sqrt(2)).
+    with pytest.warns(dc.ModelWarning, match="may not be"):
+        estimate = dc.expectation("dx = x^2 dW", "x", 1).evaluate(1, method=METHOD)
+    assert abs(float(estimate) - 0.6827) < estimate.error
+
+
 def test_an_exploding_dual_is_stopped():
     with pytest.raises(dc.NotConverged, match="explode"):
         dc.expectation("dx = x^3 dW", "x^2", 1).evaluate(1, method=dc.DualSampling(100))

@@ -78,8 +78,8 @@ class Dual(Stored, Displayed):
     2X -> ∅     n*(n - 1)/2
     V = n*(n - 1)/2 + n
 
-    The identity needs the right side to converge absolutely. Where the moment's series diverges
-    it does not, and then it holds only term by term in t.
+    The identity is formal. It can fail where the right side does not converge absolutely, or
+    where the moment does not obey its own equations, as for dx = x² dW.
     """
 
     reactions: tuple[Reaction, ...]

@@ -11,6 +11,7 @@ import sympy as sp
 
 from dualcomb.algebra.compile import Array, compile_numpy
 from dualcomb.errors import ModelError, NotConverged, warn
+from dualcomb.exact.validity import doubt
 from dualcomb.exact.walks import Origin, not_polynomial
 from dualcomb.generator.dual import Dual, dual
 from dualcomb.generator.events import expand_about
@@ -73,6 +74,12 @@ class DualSampling(Method):
         walk = DualWalk(_dual(query, origin, max([1, *map(sum, monomials)])), origin, stops)
         columns = [self._weights(walk, n) for n in monomials]
 
+        # The dual process solves the formal moment equations, which the moment need not obey.
+        formal = []
+        if reason := doubt(query):
+            formal.append(f"DualSampling: the result may not be {query.label()}, since {reason}.")
+            warn(formal[0])
+
         estimates, doubted = [], False
         for t in map(float, times):
             found = [column[stops.index(t)] for column in columns]
@@ -83,11 +90,13 @@ class DualSampling(Method):
                     f"DualSampling: the Feynman–Kac weights overflow by t = {t:g}. Ask for an "
                     "earlier time, or use another method."
                 )
-            notes = []
-            if doubt := _doubt(found, t):
-                notes.append(doubt)
+            notes = list(formal)
+            if formal and t:
+                error = error or np.inf
+            if shortage := _shortage(found, t):
+                notes.append(shortage)
                 if not doubted:
-                    warn(doubt)
+                    warn(shortage)
                 doubted = True
                 error = error or np.inf
             estimates.append(Estimate(value, error, "sampling", self, tuple(notes)))
@@ -137,7 +146,8 @@ def _statistic(query: Query, matrix: Array, found: list[Weights]) -> tuple[float
         return delta_method(combine, means, np.diag([variance[0, 0] for _, variance in moments]))
 
 
-def _doubt(found: list[Weights], t: float) -> str | None:
+def _shortage(found: list[Weights], t: float) -> str | None:
+    """Why there are too few samples with weight, if there are."""
     for weights in found:
         count = weights.tally.count
         if weights.is_certain:
