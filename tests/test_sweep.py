@@ -15,7 +15,9 @@ SPREAD = dc.variance("dx = -k x dt + sqrt(s) dW", "x", start=0)
 GRID = {"k": [0.1, 2], "s": [1, -1, 3]}
 
 
-@pytest.fixture(scope="module", params=["threads", "processes", "dask"])
+@pytest.fixture(
+    scope="module", params=["threads", "processes", pytest.param("dask", marks=pytest.mark.slow)]
+)
 def executor(request):
     if request.param == "threads":
         with ThreadPoolExecutor(3) as pool:
