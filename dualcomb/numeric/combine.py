@@ -46,7 +46,7 @@ class _Ball:
 def combine(
     solve: Solver, query: Query, times: Sequence[sp.Expr], digits: int | None
 ) -> list[Pair]:
-    """The query's value and error at each time. ``solve`` gets expectations and two-time queries."""
+    """The query's value and error at each time. ``solve`` gets only raw and two-time queries."""
     if query.kind == "two_time":
         return list(solve(query, times, digits))
     if not query.is_shift_invariant:
@@ -119,7 +119,7 @@ def _sharpened(solve: Solver, query: Query, time: sp.Expr, digits: int, first: P
     means = [solve(query.raw(f), [time], working)[0] for f in dict.fromkeys(query.functions)]
     means *= len(query.functions) // len(means)
     again = _centred(solve, query, [time], [means], means, working)
-    return min(first, *again, key=lambda pair: pair[1])
+    return min(first, again[0], key=lambda pair: pair[1])
 
 
 def _centred(

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import sympy as sp
 
 from dualcomb.model.query import Query
-from dualcomb.numeric.combine import combine, combine_at_once
+from dualcomb.numeric.combine import combine_at_once
 from dualcomb.numeric.estimate import Estimate
 from dualcomb.numeric.method import Method
 from dualcomb.numeric.spectral import line
@@ -39,7 +39,7 @@ class Spectral(Method):
         self, query: Query, times: Sequence[sp.Expr], digits: int | None
     ) -> list[Estimate]:
         if len(query.sde.state) == 1 and not query.sde.jumps:
-            pairs = combine(line.solve, query, times, digits)
+            pairs = line.solve(query, times, digits)
         else:
             from dualcomb.numeric import grid
 

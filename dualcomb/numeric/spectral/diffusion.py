@@ -8,7 +8,7 @@ from typing import Any, Literal
 import numpy as np
 import sympy as sp
 
-from dualcomb.errors import ModelError
+from dualcomb.errors import ModelError, NoAnswer
 from dualcomb.numeric.spectral.functions import Array, Wide, landmarks, shifted, values, wide, zeros
 
 _TRIGONOMETRIC = (sp.sin, sp.cos, sp.tan, sp.cot, sp.sec, sp.csc)
@@ -18,13 +18,15 @@ _TRIGONOMETRIC = (sp.sin, sp.cos, sp.tan, sp.cot, sp.sec, sp.csc)
 class End:
     """One end of the state space, and what the paths do there.
 
-    At an ``absorbing`` end drift and noise both vanish. At a ``reflecting`` end the noise
-    vanishes and the drift points inward. An ``open`` end is infinite, or one at which the model
-    ceases to be defined: paths must not get there.
+    At an ``absorbing`` end drift and noise both vanish; at a ``natural`` one they vanish so fast
+    that paths never arrive. At a ``reflecting`` end the noise vanishes and the drift points
+    inward; the mass within a distance d of it is about d^power. An ``open`` end is infinite, or
+    one at which the model ceases to be defined: paths must not get there.
     """
 
     position: sp.Expr
-    kind: Literal["absorbing", "reflecting", "open"]
+    kind: Literal["absorbing", "natural", "reflecting", "open"]
+    power: float = 1
 
 
 @dataclass(frozen=True)
@@ -96,12 +98,14 @@ class Diffusion:
         quiet = a[1] <= a[0] / 2
         if abs(b[1]) > 2 * abs(b[0]) or a[1] > 2 * a[0]:
             return End(mark, "open")
-        if quiet and abs(b[1]) <= abs(b[0]) / 2:
-            # Without noise, the envelope of the drift may vanish while the drift does not.
-            back, _ = self.about(mark).envelope(-step[:2], -direction, horizon)
-            return End(mark, "absorbing" if abs(back[1]) <= abs(back[0]) / 2 else "reflecting")
-        if quiet and b[1] < 0:
-            return End(mark, "reflecting")
+        # The envelope of a drift that depends on time may vanish while the drift does not.
+        pull = np.maximum(b[:2], self.about(mark).envelope(-step[:2], -direction, horizon)[0])
+        if quiet and pull[1] <= pull[0] / 2:
+            never = a[1] <= a[0] * 2**-19.9 and pull[1] <= pull[0] * 2**-9.9
+            return End(mark, "natural" if never else "absorbing")
+        if quiet and b[1] <= abs(b[0]) / 2:
+            power = 2 * pull[1] * abs(step[1]) / a[1] if a[1] else 1
+            return End(mark, "reflecting", float(min(power, 1)))
         return End(mark, "open") if np.isnan(b[2] + a[2]) else None
 
     def require_inside(self, points: Array, horizon: float) -> None:
@@ -113,6 +117,20 @@ class Diffusion:
                 f"{self.b} or the squared noise {self.a} is not so at {self.x} = "
                 f"{float(points[~np.isfinite(b + a)][0]):g}. Start inside the state space."
             )
+
+    def require_integrable(self, f: sp.Expr, low: Any, high: Any) -> None:
+        """Refuse a pole of f that paths from [low, high] cross: it has no mean, at any time."""
+        marks = landmarks(f, self.x, low) if self.a != 0 else set()
+        left, right = (wide(end.position) for end in self.ends(low, high)) if marks else (0, 0)
+        for mark in marks:
+            if left < wide(mark) < right:
+                steps = (abs(wide(mark)) or 1) * Wide(2) ** -np.array([35, 45])
+                sizes = np.abs(values(shifted(f, self.x, mark), {self.x: [steps, -steps]}))
+                if (sizes[:, 1] > 1000 * sizes[:, 0]).any():
+                    raise NoAnswer(
+                        f"The expectation of {f} is infinite or undefined: paths cross its pole at "
+                        f"{self.x} = {float(wide(mark)):g}. Average a function without that pole."
+                    )
 
     def period(self, *functions: sp.Expr) -> sp.Expr | None:
         """A period in x that the model shares with the functions, if there is one."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -10,9 +11,10 @@ import numpy as np
 import sympy as sp
 
 from dualcomb.errors import NotConverged
-from dualcomb.numeric.spectral.diffusion import Diffusion
+from dualcomb.numeric.spectral.budget import Exhausted
+from dualcomb.numeric.spectral.diffusion import Diffusion, End
 from dualcomb.numeric.spectral.functions import Array, Wide, landmarks, values, wide
-from dualcomb.numeric.spectral.mesh import Boundary
+from dualcomb.numeric.spectral.mesh import Boundary, Mesh
 from dualcomb.numeric.spectral.reach import Side, explore
 
 
@@ -29,10 +31,17 @@ class Region:
     """Where paths that start in [low, high] go by the horizon, as far as f can tell."""
 
     def __init__(
-        self, model: Diffusion, f: sp.Expr, low: Any, high: Any, horizon: float, depth: float
+        self,
+        model: Diffusion,
+        f: sp.Expr,
+        low: Any,
+        high: Any,
+        horizon: float,
+        depth: float,
+        ends: tuple[End, End] | None = None,
     ) -> None:
         self.model, self.f, self.low, self.high, self.horizon = model, f, low, high, horizon
-        left, right = model.ends(low, high, horizon)
+        left, right = ends or model.ends(low, high, horizon)
         self.sides = (
             explore(model, f, low, -1, left, horizon, depth),
             explore(model, f, high, 1, right, horizon, depth),
@@ -74,27 +83,33 @@ class Region:
             reason = f"it is infinite at {where}, where paths get too close. Check that it exists"
         return NotConverged(f"Spectral cannot average {self.f} at t = {self.horizon:g}: {reason}.")
 
-    def limits(self, depth: float) -> tuple[Limit, Limit]:
+    def limits(self, depth: float, level: int = 0) -> tuple[Limit, Limit]:
         """A domain outside which about exp(-depth) of the answer lies."""
         if self.circle:
             return Limit(self.low, "periodic"), Limit(self.low + self.circle, "periodic")
-        width = self.width(depth)
-        return self._limit(self.sides[0], -1, depth, width), self._limit(
-            self.sides[1], 1, depth, width
-        )
+        left, right = self.sides
+        return self._limit(left, -1, depth, level), self._limit(right, 1, depth, level)
 
-    def _limit(self, side: Side, direction: int, depth: float, width: Any) -> Limit:
-        cut, end = side.cut(depth), wide(side.end.position)
-        if cut is None or (abs(cut - end) < width / 20 and self._is_regular(side, direction)):
-            return Limit(end, "absorbing" if side.end.kind == "absorbing" else "free")
+    def _limit(self, side: Side, direction: int, depth: float, level: int) -> Limit:
+        cut, end, width = side.cut(depth), wide(side.end.position), self.width(depth)
+        if cut is None and side.end.kind == "natural" and side.points[0] != end:
+            # Paths come arbitrarily close, and may return: to absorb them would be wrong. The
+            # effect of a wall may fall only like 1 / log(gap), so the levels raise it to powers.
+            gap = abs(side.points[0] - end) * Wide(10) ** (-(7 if end else 24) * 1.5**level)
+            if gap < 1e-16 * abs(end):
+                raise Exhausted
+            return Limit(end - direction * gap, "wall")
+        if cut is None or (abs(cut - end) < width / 20 and self._is_regular(side)):
+            return Limit(end, "free" if side.end.kind == "reflecting" else "absorbing")
         b, a = self.model.envelope(np.array([cut]), direction, self.horizon)
         room = min(width, abs(end - cut) / 2)
         if b[0] * room > 200 * a[0]:
             # A wall across a strong outflow would send a sharp front along with the paths.
             return Limit(cut + direction * room, "wall", cut)
-        return Limit(cut, "wall")
+        # Against a strong inflow a wall would only raise a thin layer, of no use to resolve.
+        return Limit(cut, "free" if -b[0] * room > 2000 * a[0] else "wall")
 
-    def _is_regular(self, side: Side, direction: int) -> bool:
+    def _is_regular(self, side: Side) -> bool:
         """Whether the solution is analytic at this end: a has a simple zero there."""
         x, model = self.model.x, self.model
         smooth = all(e.is_polynomial(x) for e in (model.b, model.a, self.f))
@@ -102,17 +117,41 @@ class Region:
             smooth and side.end.kind != "open" and model.a.diff(x).subs(x, side.end.position) != 0
         )
 
-    def relevance(self, edges: Array) -> Array:
+    def relevance(self, mesh: Mesh) -> Array:
         """Per element, about the chance that a path gets there."""
+        edges = mesh.edges
         if self.circle:
             return np.ones(len(edges) - 1)
         left, right = self.sides
         points = np.concatenate([left.points[::-1], right.points]).astype(float)
         cost = np.minimum(np.concatenate([left.cost[::-1], right.cost]), 700)
         nearest = np.clip(self.low, edges[:-1], edges[1:]).astype(float)
-        return np.asarray(np.exp(-np.interp(nearest, points, cost)))
+        # What an element at a wall misses is the wall's own layer, on its far side.
+        if mesh.ends[0] == "wall" and edges[1] < self.low:
+            nearest[0] -= mesh.halves[0]
+        if mesh.ends[1] == "wall" and edges[-2] > self.high:
+            nearest[-1] += mesh.halves[-1]
+        chance = np.exp(-np.interp(nearest, points, cost))
+        for side, near, far in ((left, edges[0], edges[1:]), (right, edges[-1], edges[:-1])):
+            if side.end.kind == "reflecting" and near == wide(side.end.position):
+                # Paths touch such an end, but spend no time on it.
+                share = np.abs(far - near) / min(self._cores, default=edges[-1] - edges[0])
+                chance *= np.minimum(100 * share.astype(float) ** side.end.power, 1)
+        return np.asarray(chance)
 
-    def edges(self, limits: tuple[Limit, Limit], functions: list[sp.Expr]) -> Array:
+    @functools.cached_property
+    def _cores(self) -> list[Any]:
+        pairs = zip(self.sides, (-1, 1), strict=True)
+        return [self._core(side, direction) for side, direction in pairs if len(side.points) > 1]
+
+    def _core(self, side: Side, direction: int) -> Any:
+        """The distance at which a tail begins: paths get rare, pushed back, or much noisier."""
+        b, a = self.model.envelope(side.points, direction, self.horizon)
+        noisier = (a > 8 * a[0]) & (a[0] > 0)
+        tail = (side.cost > 2) | (-b * side.distances > 8 * a) | noisier
+        return side.distances[np.argmax(tail) or -1]
+
+    def edges(self, limits: tuple[Limit, Limit], functions: list[sp.Expr], seeds: Array) -> Array:
         """A first mesh: graded into long tails, with an edge on every kink and peak."""
         low, high = limits[0].position, limits[1].position
         marks = set(self.model.landmarks(self.low))
@@ -121,6 +160,7 @@ class Region:
         if self.circle:
             fixed = low + (fixed - low) % self.circle
         edges = merge(np.array([low, high]), fixed, 1e-13)
+        edges = merge(edges, seeds)
         for side, limit, direction in zip(self.sides, limits, (-1, 1), strict=True):
             if self.circle or len(side.points) == 1:
                 continue
@@ -128,11 +168,11 @@ class Region:
             if limit.fade is not None:
                 edges = merge(edges, np.linspace(limit.fade, limit.position, 7))
             if np.isinf(end):
-                core = side.distances[min(np.searchsorted(side.cost, 2), len(side.cost) - 1)]
+                core = self._core(side, direction)
                 edges = merge(edges, start + direction * core * Wide(3) ** np.arange(1, 200))
-            elif limit.boundary == "wall":
-                edges = merge(edges, end + (start - end) / Wide(3) ** np.arange(1, 200))
-        return merge(edges, np.linspace(low, high, 7))
+            elif limit.position != end:
+                edges = merge(edges, end + (start - end) / Wide(3) ** np.arange(1, 300))
+        return merge(edges, np.linspace(low, high, 11))
 
 
 def merge(edges: Array, candidates: Array, room: float = 0.25) -> Array:

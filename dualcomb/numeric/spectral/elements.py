@@ -8,48 +8,19 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
 
 import numpy as np
-import sympy as sp
 
-from dualcomb.errors import NotConverged
+from dualcomb.numeric.spectral.backward import Problem, run
 from dualcomb.numeric.spectral.budget import Budget, Exhausted
-from dualcomb.numeric.spectral.diffusion import Diffusion
-from dualcomb.numeric.spectral.domain import Limit, Region, fading, merge
-from dualcomb.numeric.spectral.functions import EPS, WIDE_EPS, Array, exact, shifted, values, wide
-from dualcomb.numeric.spectral.laws import Law, Measure
-from dualcomb.numeric.spectral.mesh import Mesh, Operator
+from dualcomb.numeric.spectral.domain import Region, merge
+from dualcomb.numeric.spectral.functions import EPS, Array, exact, wide
+from dualcomb.numeric.spectral.mesh import Mesh
 from dualcomb.numeric.spectral.stepping import March
 
 _LEVELS = 5
 _DEEPER = 5  # each level leaves out e^5 times less of the tails
 _MOST_ELEMENTS = 1200
-
-
-@dataclass(frozen=True)
-class Problem:
-    """E[f(X_t) later(X_{t+lag})] at rising ``times``. States are measured from ``origin``."""
-
-    model: Diffusion
-    law: Law
-    f: sp.Expr
-    times: tuple[float, ...]
-    later: sp.Expr = sp.S.One
-    lag: float = 0
-    origin: sp.Expr = sp.S.Zero
-
-    def start(self, level: int) -> Measure:
-        return self.law(level, self.origin)
-
-    def region(self, depth: float) -> Region:
-        size = self.f if self.later == 1 else sp.Mul(abs(self.f) + 1, abs(self.later) + 1)
-        low, high = self.start(0).extent(size, self.model.x, depth)
-        return Region(self.model, size, low, high, self.times[-1] + self.lag, depth)
-
-    def about(self, origin: sp.Expr) -> Problem:
-        f, later = (shifted(e, self.model.x, origin) for e in (self.f, self.later))
-        return replace(self, model=self.model.about(origin), f=f, later=later, origin=origin)
 
 
 def solve(problem: Problem, digits: int, budget: Budget) -> list[tuple[float, float]]:
@@ -64,14 +35,17 @@ def solve(problem: Problem, digits: int, budget: Budget) -> list[tuple[float, fl
     history: list[Array] = []
     try:
         with np.errstate(all="ignore"):
-            for value, rounding in _levels(problem, region, depth, tolerance, budget):
+            for value, own, rounding in _levels(problem, region, depth, tolerance, budget):
                 if history:
-                    error = 3 * np.abs(value - history[-1]) + rounding
+                    error = 3 * np.abs(value - history[-1]) + own
                     better = error < best[:, 1]
                     # An earlier agreement that this level contradicts was an accident.
-                    better |= np.abs(value - best[:, 0]) > best[:, 1] + rounding
+                    better |= np.abs(value - best[:, 0]) > best[:, 1] + own
                     best[better] = np.column_stack([value, error])[better]
-                    if (error <= np.maximum(tolerance * np.abs(value), 4 * rounding)).all():
+                    vanishing = (1e3 * np.abs(value) < error) & (error < 1e-3 * tolerance)
+                    floor = 4 * rounding if len(history) > 1 else 0
+                    settled = error <= np.maximum(tolerance * np.abs(value), floor)
+                    if (settled | vanishing).all():
                         return [(v, e) for v, e in best.tolist()]
                 history.append(value)
     except Exhausted:
@@ -87,11 +61,13 @@ def solve(problem: Problem, digits: int, budget: Budget) -> list[tuple[float, fl
 def _placed(problem: Problem, depth: float) -> tuple[Problem, Region]:
     """The problem measured from its start if paths stay close to that, and its region."""
     region = problem.region(depth)
+    if problem.ends:
+        return problem, region
     middle = (region.low + region.high) / 2
     if region.width(depth) < abs(middle) / 2:
         problem = problem.about(problem.start(0).point or exact(middle))
         region = problem.region(depth)
-    period = problem.model.period(problem.f, problem.later)
+    period = problem.model.period(problem.f, problem.g)
     endless = all(side.end.position.is_infinite for side in region.sides)
     if period is not None and endless and region.width(depth) > wide(period):
         region.circle = wide(period)
@@ -100,39 +76,47 @@ def _placed(problem: Problem, depth: float) -> tuple[Problem, Region]:
 
 def _levels(
     problem: Problem, region: Region, depth: float, tolerance: float, budget: Budget
-) -> Iterator[tuple[Array, Array]]:
-    """The values of ever finer discretisations, each with its rounding error."""
+) -> Iterator[tuple[Array, Array, Array]]:
+    """The values of ever finer discretisations, each with its own error and the rounding in it."""
+
+    def attempt(effort: float) -> tuple[Array, Array, Array, float]:
+        neglect = tolerance / 30 if level < 2 else EPS
+        march = March(mesh, region.relevance(mesh), effort, neglect, budget)
+        return *run(problem, region, limits, march, problem.start(level)), march.growth
+
     edges, effort, last = np.zeros(0), 1.0, None
     for level in range(_LEVELS):
         if depth + level * _DEEPER > region.deepest():
             return
-        limits = region.limits(depth + level * _DEEPER)
-        first = region.edges(limits, [problem.f, problem.later])
+        limits = region.limits(depth + level * _DEEPER, level)
+        first = region.edges(limits, [problem.f, problem.g], problem.start(0).grading())
         edges = _carried(first, edges, region) if level else first
-        order, timed = 14 + 3 * level, False
+        order = (16 if tolerance < 1e-11 else 14) + 3 * level
         for _ in range(100):
             mesh = Mesh(edges, order, (limits[0].boundary, limits[1].boundary))
-            value, rounding, tails = _run(problem, region, limits, mesh, level, effort, budget)
-            allowed = np.maximum(tolerance * np.abs(value), rounding).min()
-            finer = _split(mesh, tails / (allowed * 30.0 / 4**level + 1e-300))
-            if len(finer) > _MOST_ELEMENTS:
-                raise Exhausted
-            if len(finer) > len(edges):
-                edges = finer
-            elif timed or last is None or (np.abs(value - last) <= allowed / 3).all():
+            value, rounding, tails, growth = attempt(effort)
+            if growth > 20 + 10 * effort:
+                # The digits of a steep rise or fall need a step to each e-fold.
+                effort = min(growth / 6, 4 * effort)
+                continue
+            allowed = np.maximum(tolerance * np.abs(value), rounding)
+            finer = _split(mesh, (tails / allowed[:, None]).max(axis=0) * 10**level / 30)
+            if len(finer) == len(edges):
                 break
-            else:
-                # The levels disagree. Before the mesh is blamed, the time steps must settle.
-                timed = True
-                while True:
-                    again = _run(problem, region, limits, mesh, level, 2 * effort, budget)
-                    if not (np.abs(again[0] - value) > 2 * again[1] + allowed / 4).any():
-                        break
-                    value, effort = again[0], 2 * effort
+            if len(edges := finer) > _MOST_ELEMENTS:
+                raise Exhausted
         else:
             raise Exhausted
-        yield value, rounding
-        last, effort = value, effort * 4 / 3
+        # If the levels disagree, the time steps must settle before the mesh is blamed.
+        while last is not None and (np.abs(value - last) > allowed / 3).any():
+            again = attempt(2 * effort)
+            if not (np.abs(again[0] - value) > 2 * again[1] + allowed / 4).any():
+                break
+            (value, rounding, tails, _), effort = again, 2 * effort
+            allowed = np.maximum(tolerance * np.abs(value), rounding)
+        # Next to a singularity levels can agree on a wrong value, but the tails stay large.
+        yield value, rounding + 0.1 * tails.sum(axis=1), rounding
+        last, effort = value, max(effort * 4 / 3, effort + (effort > 1))
 
 
 def _carried(first: Array, old: Array, region: Region) -> Array:
@@ -150,85 +134,14 @@ def _split(mesh: Mesh, excess: Array) -> Array:
     """Edges with the worst elements cut up. Errors spread, so mild ones wait for the next pass."""
     edges = mesh.edges
     excess = np.nan_to_num(excess, nan=1e300, posinf=1e300)
-    excess[mesh.halves < 1e-13 * np.maximum(np.abs(edges[1:]), 1e-60 * mesh.halves.max())] = 0
+    excess[mesh.halves < 1e-13 * np.maximum(np.abs(edges[1:]), 1e-130 * mesh.halves.max())] = 0
     pieces = [edges]
     for i in np.flatnonzero(excess > max(1, 1e-5 * excess.max())):
         fractions = np.array([0.25, 0.5, 0.75] if excess[i] > 1e6 else [0.5])
-        if excess[i] > 1e3 and i == 0 and mesh.ends[0] in ("absorbing", "free"):
-            fractions = np.array([1 / 27, 1 / 9, 1 / 3])
-        elif excess[i] > 1e3 and i == mesh.count - 1 and mesh.ends[1] in ("absorbing", "free"):
-            fractions = 1 - np.array([1 / 27, 1 / 9, 1 / 3])
+        graded = 3.0 ** -np.arange(1, 2 + min(np.log10(excess[i]), 8))
+        if i == 0 and mesh.ends[0] != "wall" and excess[0] > 30 * excess[1]:
+            fractions = graded
+        elif i == mesh.count - 1 and mesh.ends[1] != "wall" and excess[i] > 30 * excess[i - 1]:
+            fractions = 1 - graded
         pieces.append(edges[i] + 2 * mesh.halves[i] * fractions)
-    return np.sort(np.concatenate(pieces))
-
-
-def _run(
-    problem: Problem,
-    region: Region,
-    limits: tuple[Limit, Limit],
-    mesh: Mesh,
-    level: int,
-    effort: float,
-    budget: Budget,
-) -> tuple[Array, Array, Array]:
-    """One solve on one mesh: values, rounding errors, and what each element may have missed."""
-    model, relevance = problem.model, region.relevance(mesh.edges)
-    march = March(mesh, relevance, effort, budget)
-    fade = fading(limits, mesh.points)
-
-    def generator(time: float) -> Operator:
-        budget.spend(mesh.points.size + 100)
-        b, a = model.coefficients(mesh.points, time)
-        return Operator(mesh, b * fade, a)
-
-    def drive(start: float, stop: float) -> None:
-        breaks = [s for s in model.breaks(start) if s > stop]
-        march.drive(generator, [start, *breaks[::-1], stop])
-
-    steady = generator(0) if model.autonomous else None
-    if problem.later != 1:
-        _multiply(march, problem.later, model.x)
-        if steady is None:
-            drive(problem.times[0] + problem.lag, problem.times[0])
-        else:
-            march.advance(steady, 0, problem.lag)
-    _multiply(march, problem.f, model.x)
-    start = problem.start(level)
-    points = start.points
-    if region.circle:
-        points = region.low + (points - region.low) % region.circle
-    inside = (mesh.edges[0] <= points) & (points <= mesh.edges[-1])
-    functional = mesh.functional(points[inside], start.weights[inside])
-    readings, now = [], 0.0
-    for time in problem.times:
-        if steady is None:
-            drive(time, 0)
-        else:
-            now = march.advance(steady, now, time)
-        readings.append(march.read(functional))
-    value, rounding = np.array(readings).T
-    return value, rounding * (1 + start.noise / EPS), march.tails * relevance
-
-
-def _multiply(march: March, f: sp.Expr, x: sp.Symbol) -> None:
-    mesh = march.mesh
-    ends = mesh.edges[[0, -1], None] + np.zeros(mesh.order)
-    points = np.vstack([ends[:1], mesh.points, ends[1:]])
-    terms = np.array([values(term, {x: points}) for term in sp.Add.make_args(f)])
-    for row, boundary in zip((0, -1), mesh.ends, strict=True):
-        if boundary != "absorbing":
-            terms[:, row] = 0
-    total = terms.sum(axis=0)
-    if not np.isfinite(total.astype(float)).all():
-        raise NotConverged(
-            f"{f} is not real, or overflows, where the paths go. Check its domain and its units."
-        )
-    march.multiply(total, np.abs(terms).sum(axis=0) * (WIDE_EPS / EPS))
-    # A peak that sits on an edge shows only there, not at the Gauss points.
-    for edge, row in ((-1, mesh.reference.left), (1, mesh.reference.right)):
-        near = mesh.edges[:-1] + mesh.halves * (1 + edge * (1 - 1e-15))
-        missed = np.abs(values(f, {x: near}) - total[1:-1] @ row).astype(float)
-        blind = missed > 1e3 * (mesh.tails(total[1:-1].astype(float)) + EPS * np.abs(total).max())
-        inner = mesh.edges[:-1] + mesh.halves * (1 + edge * (1 - 1e-12))
-        blind &= np.abs(values(f, {x: near}) - values(f, {x: inner})) < missed / 2
-        march.tails[blind] = np.maximum(march.tails, missed)[blind]
+    return np.unique(np.concatenate(pieces))

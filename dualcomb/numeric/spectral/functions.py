@@ -153,7 +153,7 @@ def _critical_parts(expr: sp.Basic) -> Iterator[sp.Expr]:
             yield sp.sin(node.args[0])
         elif node.func in (sp.asin, sp.acos, sp.atanh, sp.acosh):
             yield from (node.args[0] - 1, node.args[0] + 1)
-        elif node.is_Function and node.func not in (sp.sin, sp.cos, sp.Piecewise):
+        elif isinstance(node, sp.Function) and node.func not in (sp.sin, sp.cos, sp.Piecewise):
             yield node.args[0]
 
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from dualcomb.algebra.laws import average, law, random_symbols
+from dualcomb.algebra.laws import law, random_symbols
 from dualcomb.algebra.precision import context, to_mp
 from dualcomb.errors import ModelError, NoAnswer, NotConverged
 from dualcomb.numeric.spectral.functions import (
@@ -21,6 +21,7 @@ from dualcomb.numeric.spectral.functions import (
     log_size,
     values,
     wide,
+    zeros,
 )
 
 _MOST_POINTS = 20_000
@@ -73,6 +74,13 @@ class Measure:
         kept = self.points[(shares > top - depth) | (self.weights > np.exp(-depth))]
         return kept.min(), kept.max()
 
+    def grading(self) -> Array:
+        """Points that spread out geometrically from the bulk into the tails."""
+        order = np.argsort(self.points)
+        low, high = self.points[order][np.searchsorted(self.weights[order].cumsum(), [0.1, 0.9])]
+        steps = (high - low) * (Wide(3) ** np.arange(100) - 1) / 2
+        return np.concatenate([low - steps, high + steps] if high > low else [steps[:0]])
+
     def mean(self, f: sp.Expr, x: sp.Symbol) -> tuple[float, float]:
         """E[f] and its error, apart from that of the quadrature rule."""
         remainder = self.remainder(f, x)
@@ -123,7 +131,15 @@ def law_of(value: sp.Expr) -> Law:
 
 
 def _density(variable: sp.Expr, z: sp.Symbol) -> sp.Expr:
-    return law(variable).pdf(z).replace(sp.beta, lambda p, q: sp.beta(p, q).rewrite(sp.gamma))
+    density = law(variable).pdf(z)
+    return density.xreplace({c: c.rewrite(sp.gamma) for c in density.atoms(sp.catalan)}).replace(
+        lambda part: part.func is sp.beta,
+        lambda part: (
+            sp.gamma(part.args[0])
+            * sp.gamma(part.args[-1])
+            / sp.gamma(part.args[0] + part.args[-1])
+        ),
+    )
 
 
 def _discrete(variable: sp.Expr, z: sp.Symbol) -> Measure:
@@ -144,13 +160,12 @@ def _discrete(variable: sp.Expr, z: sp.Symbol) -> Measure:
 
 
 def _continuous(variable: sp.Expr, z: sp.Symbol, level: int) -> Measure:
-    """Double-exponential quadrature from the mean outwards, which copes with singular ends."""
+    """Double-exponential quadrature between the modes, which copes with singular ends."""
     ctx, density, support = context(30), _density(variable, z), law(variable).set
-    mean = average(variable)
-    spread = to_mp(ctx, sp.sqrt(average((variable - mean) ** 2)))
-    inner = {mean} | landmarks(density, z, wide(mean))
-    inner = {m for m in inner if wide(support.inf) < wide(m) < wide(support.sup)}
-    marks = [support.inf, *sorted(inner, key=wide), support.sup]
+    modes = zeros(sp.expand_log(sp.log(density), force=True).diff(z), z, 0.0)
+    inner = landmarks(density, z, 0.0) | modes or {sp.S.Zero}
+    places = {float(wide(m)): m for m in inner if wide(support.inf) < wide(m) < wide(support.sup)}
+    marks = [support.inf, *(places[place] for place in sorted(places)), support.sup]
     points, weights, fringes = [], [], []
     step = ctx.mpf(1) / (16 << level)
     for left, right in zip(marks, marks[1:], strict=False):  # noqa: RUF007
@@ -160,7 +175,7 @@ def _continuous(variable: sp.Expr, z: sp.Symbol, level: int) -> Measure:
             # Measuring from the anchor keeps a singularity there from being lost to rounding.
             local = density.xreplace({z: anchor + direction * z})
             length, place = to_mp(ctx, abs(other - anchor)), to_mp(ctx, anchor)
-            count = 0
+            count, spread = 0, _spread(ctx, local, z) if other.is_infinite else None
             for k in range(-(96 << level), (72 << level) * other.is_infinite):
                 u = (k + ctx.mpf(0.5)) * step
                 odds = ctx.exp(2 * ctx.sinh(u))
@@ -174,10 +189,18 @@ def _continuous(variable: sp.Expr, z: sp.Symbol, level: int) -> Measure:
             if other.is_infinite and count > 1:
                 fringes.append((np.array([len(points) - 2]), np.array([len(points) - 1])))
     masses = np.array(weights, Wide)
-    if not abs(masses.sum() - 1) < 1e-6:
+    if not abs(masses.sum() - 1) < 1e-4:
         raise _too_hard(variable)
     noise = float(abs(masses.sum() - 1))
     return Measure(np.array(points, Wide), masses / masses.sum(), noise, tuple(fringes))
+
+
+def _spread(ctx: Any, density: sp.Expr, z: sp.Symbol) -> Any:
+    """The distance from zero, within a factor of two, at which most of the mass lies."""
+    scales = Wide(2) ** np.arange(-100, 100)
+    with np.errstate(all="ignore"):
+        masses = np.log(scales) + log_size(density, z, scales)
+    return ctx.mpf(float(scales[np.argmax(np.nan_to_num(masses, nan=-np.inf))]))
 
 
 def _too_hard(variable: sp.Expr) -> ModelError:

@@ -1,4 +1,4 @@
-"""Raw expectations of a model with one state: which solver gets which time."""
+"""Statistics of a model with one state: which solver gets which time."""
 
 from __future__ import annotations
 
@@ -12,19 +12,20 @@ import sympy as sp
 from dualcomb.algebra.precision import context, to_mp
 from dualcomb.errors import ModelError
 from dualcomb.model.query import Query
-from dualcomb.numeric.combine import Pair, has_digits
+from dualcomb.numeric.combine import Pair, combine, has_digits
 from dualcomb.numeric.method import DEFAULT_DIGITS
 from dualcomb.numeric.spectral import elements, precise
+from dualcomb.numeric.spectral.backward import Problem
 from dualcomb.numeric.spectral.budget import Budget
-from dualcomb.numeric.spectral.diffusion import Diffusion, has_parity
-from dualcomb.numeric.spectral.functions import wide
+from dualcomb.numeric.spectral.diffusion import Diffusion, End, has_parity
+from dualcomb.numeric.spectral.functions import shifted, wide
 from dualcomb.numeric.spectral.laws import Law, law_of
 from dualcomb.numeric.spectral.stationary import final_law
 from dualcomb.printing.progress import progress
 
 # Budgets for one solve, in units of about a microsecond.
-_WORK = 20e6
-_WORK_UNASKED = 5e6
+_WORK = 12e6
+_WORK_UNASKED = 4e6
 _WORK_PRECISE = 60e6
 _SPAN = 256  # times within this ratio share a domain and a mesh
 
@@ -46,6 +47,7 @@ class _Line:
         self.law = None if self.start is None else law_of(self.start)
         self.fixed = query.start.is_point
         self.digits, self.asked, self.report = digits or DEFAULT_DIGITS, digits is not None, report
+        self.spare = Budget(_WORK_UNASKED, report)  # for digits that nobody demanded
 
     def solve(self, times: Sequence[sp.Expr]) -> list[Pair]:
         results: dict[sp.Expr, Pair] = {}
@@ -76,19 +78,56 @@ class _Line:
 
     def _rough(self, f: sp.Expr, later: sp.Expr, times: list[sp.Expr]) -> list[Pair]:
         """The answers in double precision."""
-        model, law, clock = self.model, self.law, tuple(float(wide(time)) for time in times)
+        model, law, clock = self.model, self.law, tuple(map(wide, times))
         if self.fixed and later == 1 and (times == [0] or self._at_rest()):
             return [self._constant(f.subs(model.x, self.start))] * len(times)
         if law is None or times[0].is_infinite:
             law, clock = final_law(model, f * later, law and law(0, sp.S.Zero)), (0.0,)
+        if clock != (0,) or later != 1 or law is not self.law:
+            low, high = law(0, sp.S.Zero).extent(sp.S.One, model.x, 40)
+            model.require_integrable(f * later, low, high)
         if clock == (0,) and later == 1:
             return [self._mean(law, f)] * len(times)
         law(0, sp.S.Zero).remainder(f * later, model.x)
-        problem = elements.Problem(model, law, f, clock, later, float(wide(self.lag)))
-        budget = Budget((_WORK if self.asked else _WORK_UNASKED) + 1e5 * len(clock), self.report)
+        problem = Problem(model, law, f, clock, later, wide(self.lag))
         only_a_check = self.digits > 14 and self.fixed and later == 1 and precise.applies(model, f)
-        pairs = elements.solve(problem, 10 if only_a_check else self.digits, budget)
+        digits = 10 if only_a_check else self.digits
+        work = (_WORK if self.asked else _WORK_UNASKED) + 1e5 * len(clock)
+        pairs: list[Pair] = list(elements.solve(problem, digits, Budget(work, self.report)))
+        faint = [k for k, pair in enumerate(pairs) if not has_digits(pair, min(digits, 12))]
+        if len(faint) <= 4 and precise.applies(model, f) and not model.a.has(model.x):
+            faint = []  # for a few times, exact resolvents are quicker
+        if faint and later == 1 and (half := self._odd_half(f, [clock[k] for k in faint])):
+            again = elements.solve(half, digits, Budget(work / 2, self.report))
+            for k, pair in zip(faint, again, strict=True):
+                pairs[k] = min(pairs[k], pair, key=lambda pair: pair[1])
         return pairs * (len(times) // len(pairs))
+
+    def _odd_half(self, f: sp.Expr, clock: list[float]) -> Problem | None:
+        """The same problem on one side of a mirror point about which f is odd, and so stays zero.
+
+        Rounding there leaves no constant behind, so a value that dies out keeps its digits.
+        """
+        x, centre = self.model.x, self.model.centre()
+        if not self.fixed or centre is None or not has_parity(f, x, centre, -1):
+            return None
+        model, f, start = self.model.about(centre), shifted(f, x, centre), self.start - centre
+        left, right = model.ends(wide(start), wide(start))
+        if left.position != -right.position:
+            return None
+        if right.position.is_infinite and (period := model.period(f)):
+            start -= period * round(float(wide(start / period)))
+            right = End(period / 2, "absorbing")
+        sign, ends = int(np.sign(wide(start))), (End(sp.S.Zero, "absorbing"), right)
+        if not 0 < abs(wide(start)) < wide(right.position):
+            return None
+        return Problem(model, law_of(sign * start), sign * f, tuple(clock), ends=ends)
+
+    def covariance(self, g: sp.Expr, time: sp.Expr) -> Pair:
+        f, g = self._at(self.f, time), self._at(g, time)
+        f, g = (e - e.subs(self.model.x, self.start) for e in (f, g))
+        problem = Problem(self.model, law_of(self.start), f, (wide(time),), g, covariance=True)
+        return elements.solve(problem, self.digits, Budget(_WORK / 2, self.report))[0]
 
     def _at_rest(self) -> bool:
         model = self.model
@@ -123,9 +162,10 @@ class _Line:
             mixing = not model.a.has(x) and settled
             if math.isfinite(rough[1]) and (mixing or self.start == centre):
                 return 0, 0
-        if not precise.applies(model, f):
+        # Only under constant noise is the choice of interval safe enough to go unchecked.
+        if not precise.applies(model, f) or (model.a.has(x) and not has_digits(rough, 3)):
             return rough
-        budget = Budget(_WORK_PRECISE if self.asked else _WORK_UNASKED / 2, self.report)
+        budget = Budget(_WORK_PRECISE, self.report) if self.asked else self.spare
         if settled and not model.a.has(x):
             fine = precise.stationary(model, f, self.digits, budget)
         elif self.fixed and not settled and time != 0:
@@ -134,13 +174,22 @@ class _Line:
             return rough
         # The two solvers share nothing but the domain, so each is a check on the other.
         gap = abs(fine[0] - rough[0])
+        if not has_digits(fine, 8) and not fine[1] < 1e-8 * rough[1] < math.inf:
+            return rough  # so early in a refinement, a small change proves nothing
         if np.isfinite(float(rough[1])) and gap > 3 * rough[1] + fine[1]:
             return rough[0], 2 * gap
         return fine if fine[1] < rough[1] else rough
 
 
 def solve(query: Query, times: Sequence[sp.Expr], digits: int | None) -> list[Pair]:
-    """Values and errors of an expectation or a two-time query, for one state and no jumps."""
+    """Values and errors of any query on a model with one state and no jumps."""
     with progress(label="Spectral") as bar:
         bar.unit_scale, bar.unit = True, " work"
-        return _Line(query, digits, bar.update).solve(times)
+        pairs = combine(lambda q, t, n: _Line(q, n, bar.update).solve(t), query, times, digits)
+        if query.start.is_point and (query.kind == "covariance" or query.order == 2):
+            # Under weak noise a moving mean leaves no fixed centre close enough to every path.
+            for k, time in enumerate(times):
+                if time.is_positive and not has_digits(pairs[k], min(digits or 8, 12)):
+                    direct = _Line(query, digits, bar.update).covariance(query.functions[-1], time)
+                    pairs[k] = min(pairs[k], direct, key=lambda pair: pair[1])
+        return pairs

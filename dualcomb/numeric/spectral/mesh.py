@@ -116,7 +116,7 @@ class Operator:
         drift = b * slope + backward * behind + forward * ahead
         if mesh.ends[1] == "absorbing":  # q never looks ahead, so a penalty holds this end
             drift[-1] += a[-1] * mesh.order**2 / float(mesh.halves[-1]) * ahead[-1]
-        self.mesh = mesh
+        self.mesh, self._noise = mesh, a[..., 0, 0]
         self._first = np.concatenate([inner, drift], axis=1)
         self._second = a / 2 * outer
 
@@ -138,6 +138,11 @@ class Operator:
         q[1:-1] = first[:, :order]
         return np.asarray(first[:, order:] + self._apply(self._second, q))
 
+    def covariation(self, u: Array) -> Array:
+        """a f' g', for the functions in the last two columns."""
+        slopes = self._apply(self._first[:, : self.mesh.order], u[..., -2:])
+        return np.asarray(self._noise * slopes[..., 0] * slopes[..., 1])
+
     def _apply(self, blocks: Array, u: Array) -> Array:
         """Blocks act on differences, so that rounding cannot make a constant drift."""
         if self.mesh.periodic:
@@ -153,22 +158,24 @@ class Banded:
     def __init__(self, blocks: Array, periodic: bool) -> None:
         from scipy.linalg import get_lapack_funcs
 
-        count, size = blocks.shape[:2]
+        count, size, self.periodic = *blocks.shape[:2], periodic
         self.place, self.width, source, target = _layout(count, size, periodic)
         # Rows differ by many orders on a graded mesh; pivoting needs them alike.
         self.scale = 1 / np.abs(blocks[:, :, 1]).max(axis=2, keepdims=True)
         band = np.zeros((count * size, 3 * self.width + 1), blocks.dtype)
-        band.ravel()[target] = (blocks * self.scale[..., None]).ravel()[source]
+        band.ravel()[target] = (blocks * self.scale[..., None]).ravel().take(source)
         routines: Any = get_lapack_funcs(("gbtrf", "gbtrs"), (band,))
         factorise, self._solve = routines
         self.factors, self.pivots, _ = factorise(band.T, self.width, self.width, overwrite_ab=True)
 
     def solve(self, right: Array) -> Array:
-        ordered = np.empty(right.shape, self.factors.dtype)
-        ordered[self.place] = right * self.scale
+        ordered = right * self.scale
+        if self.periodic:
+            ordered[self.place] = ordered.copy()
         flat = ordered.reshape(-1, right.shape[-1])
         solution, _ = self._solve(self.factors, self.width, self.width, flat, self.pivots)
-        return np.ascontiguousarray(solution).reshape(right.shape)[self.place]
+        solution = np.ascontiguousarray(solution).reshape(right.shape)
+        return solution[self.place] if self.periodic else solution
 
 
 @functools.lru_cache(maxsize=2)

@@ -26,7 +26,7 @@ _MOST_FUNCTIONS = 4000
 
 
 def applies(model: Diffusion, f: sp.Expr) -> bool:
-    """Whether all is polynomial, with noise mild enough that a polynomial solution is the moment."""
+    """Whether all is polynomial, with noise so mild that a polynomial solution is the moment."""
     x = model.x
     polynomial = all(e.is_polynomial(x) for e in (model.b, model.a, f))
     return model.autonomous and polynomial and model.a != 0 and sp.degree(model.a, x) <= 2
@@ -74,10 +74,11 @@ class _Inversion:
             self.region = Region(self.model, self.f, place, place, float(self.time), self.explored)
         if self.region.deepest() < depth:
             raise Exhausted
-        low, high = (
-            side.end.position if limit.boundary != "wall" else exact(limit.fade or limit.position)
-            for side, limit in zip(self.region.sides, self.region.limits(depth), strict=True)
-        )
+        ends = []
+        for side, limit in zip(self.region.sides, self.region.limits(depth), strict=True):
+            whole = side.cut(depth) is None or limit.position == wide(side.end.position)
+            ends.append(side.end.position if whole else exact(limit.fade or limit.position))
+        low, high = ends
         radius = max(-low, high, key=wide)
         return (-radius, radius) if self.mirrored else (low, high)
 
@@ -130,11 +131,11 @@ def transient(
     target, size, surplus = digits + 4.0, 2 * digits + 16, 0
     try:
         inversion = _Inversion(model, f, start, time)
-        previous = None
+        previous, smaller = None, 0
         for _ in range(_LEVELS):
             count = math.ceil(target / 1.15) + surplus
             value, scale = inversion.value(target, size, count, budget)
-            ctx = value.context
+            ctx, growth = value.context, 1.4
             if previous is not None:
                 error = 2 * abs(value - previous) + scale * ctx.mpf(10) ** (-target)
                 best = (value, error)
@@ -148,8 +149,12 @@ def transient(
                         break
                     target = max(target, wanted)
                 else:
-                    surplus += count // 8
-            previous, target, size = value, target + 2, int(1.4 * size)
+                    # Digits come about in proportion to size, so aim just past what is needed.
+                    had = -float(ctx.log10(error / scale))
+                    needed = smaller * target / max(had, 1)
+                    growth = min(max(needed / size, 1.12), 1.7) if had > 8 else 1.4
+                    surplus += count // 8 * (needed < size * 0.9 or had < 8)
+            previous, target, smaller, size = value, target + 2, size, int(growth * size)
             if size > _MOST_FUNCTIONS:
                 break
     except Exhausted:

@@ -49,7 +49,7 @@ def _growth(b: Array, a: Array, widths: Array, rates: Array) -> Array:
     The slope r = psi'/psi passes from one interval to the next by a Möbius map.
     """
     b, width = (b * widths)[:, None].astype(float), widths[:, None].astype(float)
-    a = np.maximum(a[:, None].astype(float), 1e-30 * np.abs(b) + 1e-200 * width**2 * rates[0])
+    a = np.maximum(a[:, None].astype(float), 1e-150 * np.abs(b) + 1e-200 * width**2 * rates[0])
     peclet, decay = b / a, 2 * rates * (width**2 / a)
     root = np.hypot(peclet, np.sqrt(decay))
     large = root + np.abs(peclet)
@@ -115,6 +115,7 @@ class _Scan:
         cost = np.append(0, np.maximum.accumulate(np.maximum(cost, 0)))
         # A far point counts only for the share of the time that a path stays there.
         haste = np.log1p(self.horizon * (a / near[1:] + np.abs(b)) / near[1:])
+        haste *= self.end.power
         size = (log_size(self.f, self.model.x, points[1:]) - haste).astype(float)
         weight = np.nan_to_num(size - cost[1:], nan=-1e300, neginf=-1e300, posinf=1e300)
         beyond = np.maximum.accumulate(weight[::-1])[::-1]

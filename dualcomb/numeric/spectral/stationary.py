@@ -9,12 +9,12 @@ from __future__ import annotations
 import functools
 import itertools
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import sympy as sp
 
-from dualcomb.errors import ModelError, NotConverged
+from dualcomb.errors import ModelError, NoAnswer, NotConverged
 from dualcomb.numeric.spectral.diffusion import Diffusion, End
 from dualcomb.numeric.spectral.functions import (
     WIDE_EPS,
@@ -43,10 +43,10 @@ class _Ray:
 
 
 class _Potential:
-    """Φ on Gauss panels over an interval, resolved wherever either density or f matters."""
+    """Φ on Gauss panels over an interval."""
 
     def __init__(
-        self, model: Diffusion, ends: tuple[End, End], marks: set[sp.Expr], f: sp.Expr, level: int
+        self, model: Diffusion, ends: tuple[End, End], marks: set[sp.Expr], level: int
     ) -> None:
         self.model, self.reference = model, element(20 + 5 * level)
         low, high = (end.position for end in ends)
@@ -55,19 +55,23 @@ class _Potential:
         self.rays = [ray for pair in itertools.pairwise(anchors) for ray in self._rays(*pair, ends)]
         self.rays[0].edges = self._finite(self.rays[0], 1)
         self.rays[-1].edges = self._finite(self.rays[-1], -1)
+        self._evaluate()
+
+    def resolve(self, density: Literal["speed", "scale"], f: sp.Expr) -> None:
+        """Split panels until they integrate a density, and its product with f."""
         for _ in range(40):
-            self._evaluate()
-            rough = self._rough(f)
+            rough = self._rough(getattr(self, density), f)
             if not rough.any() or len(rough) > _MOST_PANELS:
                 break
             sizes = np.cumsum([len(ray.edges) - 1 for ray in self.rays])[:-1]
             for ray, split in zip(self.rays, np.split(rough, sizes), strict=True):
                 middles = (ray.edges[:-1] + ray.edges[1:])[split] / 2
                 ray.edges = np.sort(np.append(ray.edges, middles))
+            self._evaluate()
         if rough.any():
             raise NotConverged(
-                f"The stationary density of the drift {model.b}, or the function {f}, varies too "
-                "quickly for Spectral's quadrature. Ask for a finite time."
+                f"The stationary density of the drift {self.model.b}, or the function {f}, "
+                "varies too quickly for Spectral's quadrature. Ask for a finite time."
             )
 
     def _rays(self, left: sp.Expr, right: sp.Expr, ends: tuple[End, End]) -> list[_Ray]:
@@ -117,10 +121,10 @@ class _Potential:
         self.speed = self.phi + np.log(widths / a)
         self.scale = np.log(widths) - self.phi
 
-    def _rough(self, f: sp.Expr) -> Array:
+    def _rough(self, logs: Array, f: sp.Expr) -> Array:
         """Panels that matter, on which Φ' or an integrand is not resolved."""
         top, x = self.reference.transform[-2:].T, self.model.x
-        mass = self.speed - self.speed.max()
+        mass = logs - logs.max()
         share = np.nan_to_num(mass + log_size(f, x, self.points), nan=-np.inf, posinf=-np.inf)
         heavy = np.maximum(mass, share - share.max()).max(axis=1)
         steep = np.abs(self.slopes).max(axis=1)
@@ -211,17 +215,18 @@ def _limit(model: Diffusion, f: sp.Expr, start: Measure, level: int) -> Measure:
         )
     marks = {*model.landmarks(middle), *zeros(model.b, x, middle), *landmarks(f, x, middle)}
     marks |= {exact(middle), exact(middle + 1)}
-    potential = _Potential(model, ends, marks, f, level)
+    potential = _Potential(model, ends, marks, level)
     attracts = [
         end.kind != "reflecting" and potential.converges(potential.scale, side)
         for side, end in enumerate(ends)
     ]
     if not any(attracts):
         if not all(potential.converges(potential.speed, side) for side in (0, 1)):
-            raise NotConverged(
+            raise NoAnswer(
                 f"The model with drift {model.b} has no stationary law: its density cannot be "
                 "normalised. Ask for a finite time."
             )
+        potential.resolve("speed", f)
         return potential.measure(ends)
     return _absorbed(potential, ends, attracts, f, start)
 
@@ -232,7 +237,7 @@ def _absorbed(
     x = potential.model.x
     for side, end in enumerate(ends):
         if attracts[side] and end.kind == "open":
-            raise NotConverged(
+            raise NoAnswer(
                 f"There is no stationary law: paths escape to {x} = {end.position}. "
                 "Ask for a finite time."
             )
@@ -247,6 +252,7 @@ def _absorbed(
         return Measure(places[attracts], np.ones(1, Wide))
     if len(start.points) > 1:
         raise ModelError("Spectral has no t = oo for a random start between two absorbing ends.")
+    potential.resolve("scale", sp.S.One)
     scale = np.exp(potential.scale - potential.scale.max())
     for outer, inner in ((0, 1), (-1, -2)):
         scale[outer] /= 1 - np.nan_to_num(scale[outer].sum() / scale[inner].sum())
