@@ -33,9 +33,20 @@ def test_covariance(options, covariance):
 
 @pytest.mark.parametrize(
     "tenth",
-    [0.1, np.float64(0.1), np.float32(0.1), sp.Float("0.1"), sp.Float("0.1", 40), "0.1", "1e-1",
-     Decimal("0.1"), Fraction(1, 10), mpmath.mpf("0.1"), np.array(0.1)],
-)  # fmt: skip
+    [
+        0.1,
+        np.float64(0.1),
+        np.float32(0.1),
+        sp.Float("0.1"),
+        sp.Float("0.1", 40),
+        "0.1",
+        "1e-1",
+        Decimal("0.1"),
+        Fraction(1, 10),
+        mpmath.mpf("0.1"),
+        np.array(0.1),
+    ],
+)
 def test_decimals_are_exact(tenth):
     assert dc.SDE(x, tenth).drift[0] == sp.Rational(1, 10)
 

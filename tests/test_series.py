@@ -117,10 +117,18 @@ def test_undefined_function_of_time():
 
 @pytest.mark.parametrize(
     ("drift", "start", "name"),
-    [(sp.sqrt(x), 0, "sqrt"), (x ** R(5, 2), 0, "sqrt"), (1 / x, 0, "1/x"), (sp.log(x), -1, "log"),
-     (sp.Abs(x), 0, "Abs"), (sp.sign(x - 1), 1, "sign"), (sp.sqrt(t), 1, "sqrt"),
-     (sp.Piecewise((1, x > 2), (0, True)), 2, "Piecewise"), (sp.Abs(x), stats.Normal("Z", 0, 1), "Abs")],
-)  # fmt: skip
+    [
+        (sp.sqrt(x), 0, "sqrt"),
+        (x ** R(5, 2), 0, "sqrt"),
+        (1 / x, 0, "1/x"),
+        (sp.log(x), -1, "log"),
+        (sp.Abs(x), 0, "Abs"),
+        (sp.sign(x - 1), 1, "sign"),
+        (sp.sqrt(t), 1, "sqrt"),
+        (sp.Piecewise((1, x > 2), (0, True)), 2, "Piecewise"),
+        (sp.Abs(x), stats.Normal("Z", 0, 1), "Abs"),
+    ],
+)
 def test_what_is_not_analytic_is_refused(drift, start, name):
     with pytest.raises(dc.ModelError, match=f"{name}.* not analytic"):
         dc.expectation(dc.SDE(x, drift, 1), x, start).series(3)
@@ -181,19 +189,34 @@ def test_dependent_random_starts():
 
 @pytest.mark.parametrize(
     "law",
-    [stats.Normal("Z", 1, 2), stats.LogNormal("Z", 0, 1), stats.Exponential("Z", 3),
-     stats.Gamma("Z", 2, 3), stats.Beta("Z", 2, 3), stats.Uniform("Z", -1, 2),
-     stats.Laplace("Z", 1, 2), stats.Poisson("Z", 3), stats.Geometric("Z", R(1, 3)), stats.Die("Z", 4)],
-)  # fmt: skip
+    [
+        stats.Normal("Z", 1, 2),
+        stats.LogNormal("Z", 0, 1),
+        stats.Exponential("Z", 3),
+        stats.Gamma("Z", 2, 3),
+        stats.Beta("Z", 2, 3),
+        stats.Uniform("Z", -1, 2),
+        stats.Laplace("Z", 1, 2),
+        stats.Poisson("Z", 3),
+        stats.Geometric("Z", R(1, 3)),
+        stats.Die("Z", 4),
+    ],
+)
 def test_moments_of_laws_agree_with_scipy(law):
     from scipy import stats as reference
 
     twin = {
-        "Normal": reference.norm(1, 2), "LogNormal": reference.lognorm(1), "Exponential": reference.expon(0, 1 / 3),
-        "Gamma": reference.gamma(2, 0, 3), "Beta": reference.beta(2, 3), "Uniform": reference.uniform(-1, 3),
-        "Laplace": reference.laplace(1, 2), "Poisson": reference.poisson(3), "Geometric": reference.geom(1 / 3),
+        "Normal": reference.norm(1, 2),
+        "LogNormal": reference.lognorm(1),
+        "Exponential": reference.expon(0, 1 / 3),
+        "Gamma": reference.gamma(2, 0, 3),
+        "Beta": reference.beta(2, 3),
+        "Uniform": reference.uniform(-1, 3),
+        "Laplace": reference.laplace(1, 2),
+        "Poisson": reference.poisson(3),
+        "Geometric": reference.geom(1 / 3),
         "Die": reference.randint(1, 5),
-    }[type(law.pspace.distribution).__name__.removesuffix("Distribution")]  # fmt: skip
+    }[type(law.pspace.distribution).__name__.removesuffix("Distribution")]
     for n in (1, 4):
         ours = dc.expectation(dc.SDE(x, 0), x**n, law).series(0).coefficients[0]
         assert float(ours) == pytest.approx(twin.moment(n))

@@ -48,10 +48,3 @@ def polynomial_degree(expr: sp.Expr, variables: set[sp.Symbol]) -> int | None:
         degree = polynomial_degree(expr.base, variables)
         return None if degree is None else degree * int(expr.exp)
     return None if expr.free_symbols & variables else 0
-
-
-def multiply_out(expr: sp.Expr) -> sp.Expr:
-    """Multiply out, but leave denominators and the arguments of functions as they are."""
-    closed = [p for p in expr.atoms(sp.Pow) if not (p.exp.is_Integer and p.exp > 0)]
-    hidden = {p: sp.Dummy() for p in (*closed, *expr.atoms(sp.Function))}
-    return sp.expand(expr.xreplace(hidden)).xreplace({d: p for p, d in hidden.items()})

@@ -19,7 +19,10 @@ Polynomial = Any  # a flint.fmpq_mpoly
 Family = tuple[sp.Expr, sp.Expr]  # (b, s) stands for the powers b^(r s) with rational r
 
 MAX_TERMS = 5_000_000
-BITS_PER_TERM = 512  # a term with a longer coefficient counts as several
+BITS_PER_TERM = 256  # a term with a longer coefficient counts as several
+SYMPY_TERM_COST = 100  # a SymPy term counts as this many of FLINT's
+PAIRS_PER_TERM = 100  # a product may pair up this many times max_terms
+_SYMPY_ORDER = cmp_to_key(sp.Basic.compare)  # that of the factors in a Mul
 
 
 def size(poly: Polynomial) -> float:
@@ -133,28 +136,41 @@ class Ring:
     def multiply(self, a: Polynomial, b: Polynomial) -> Polynomial:
         """The product, or `TooLarge`: FLINT aborts the interpreter when memory runs out."""
         pairs = len(a) * len(b)
-        if pairs > self.max_terms:
-            box = math.prod(int(m + n + 1) for m, n in zip(a.degrees(), b.degrees(), strict=True))
-            # Most pairs share their monomial with others, but every pair costs time.
-            self.check(max(min(pairs, box) / 4, pairs / 200))
-        return a * b
+        if pairs < 10_000:
+            return a * b
+        a, b = sorted((a, b), key=len)
+        cost = size(a) * size(b)
+        if cost <= self.max_terms / 2:
+            return a * b
+        # Most pairs share their monomial with others. How many shows only piece by piece.
+        self.check(cost / PAIRS_PER_TERM)
+        terms, total = list(a.terms()), self.ctx.constant(0)
+        piece = max(1, int(len(a) * self.max_terms / 2 / cost))
+        for k in range(0, len(terms), piece):
+            total.iadd(self.ctx.from_dict(dict(terms[k : k + piece])) * b)
+            self.check(2 * size(total))
+        return total
 
     def power(self, poly: Polynomial, n: int) -> Polynomial:
         """poly^n, or `TooLarge`."""
+        self._check_power(poly, n)
+        return poly**n
+
+    def _check_power(self, poly: Polynomial, n: int) -> None:
         if n > 1 and len(poly):
             box = math.prod(n * int(degree) + 1 for degree in poly.degrees())
             count = min(box, math.comb(n + len(poly) - 1, min(n, len(poly) - 1)))
-            bits = n * (
-                max(c.height_bits() for c in poly.coeffs()) - 1 + len(poly).bit_length() - 1
-            )
+            height = max(c.height_bits() for c in poly.coeffs())
+            bits = n * (height + len(poly).bit_length() - 2)
             self.check(count * (1 + bits // BITS_PER_TERM))
-        return poly**n
 
     def compose(self, poly: Polynomial, images: Sequence[Polynomial]) -> Polynomial:
         """`poly`, from any ring, with `images` from this one for its generators; or `TooLarge`."""
         if poly.is_constant():
             return self.ctx.constant(poly.coefficient(0) if len(poly) else 0)
         pairs = [(max(0, int(n)), g) for n, g in zip(poly.degrees(), images, strict=True)]
+        for n, g in pairs:
+            self._check_power(g, n)
         if any(n and len(g) > 1 for n, g in pairs):
             spread = math.prod(math.comb(n + max(1, len(g)) - 1, n) for n, g in pairs)
             columns = zip(
@@ -208,8 +224,8 @@ def to_sympy(poly: Polynomial, generators: Sequence[sp.Expr]) -> sp.Expr:
     powers = {key: generators[key[0]] ** key[1] for keys, _ in terms for key in keys}
     # Powers of distinct symbols cannot combine, so SymPy need not look at each product.
     plain = all(generators[i].is_Symbol for i, _ in powers)
-    order = cmp_to_key(lambda a, b: powers[a].compare(powers[b]))
-    rank = {key: k for k, key in enumerate(sorted(powers, key=order))}
+    order = {power: k for k, power in enumerate(sorted(powers.values(), key=_SYMPY_ORDER))}
+    rank = {key: order[power] for key, power in powers.items()}
     products = []
     for keys, c in terms:
         factors = [powers[key] for key in sorted(keys, key=rank.__getitem__)]
@@ -217,6 +233,14 @@ def to_sympy(poly: Polynomial, generators: Sequence[sp.Expr]) -> sp.Expr:
             factors.insert(0, sp.Rational(int(c.p), int(c.q)))
         products.append(sp.Mul(*factors, evaluate=not plain))
     return sp.Add(*products)
+
+
+def multiply_out(expr: sp.Expr) -> sp.Expr:
+    """`expr` as a sum of products. Denominators and the arguments of functions stay as they are."""
+    ring = Ring((), [expr])
+    poly = ring.convert(expr)
+    ring.check(len(poly) * SYMPY_TERM_COST)
+    return ring.to_sympy(poly)
 
 
 def _powers(expr: sp.Expr) -> Iterator[tuple[sp.Expr, sp.Expr, sp.Rational]]:

@@ -25,7 +25,7 @@ def start_point(query: Query) -> Point:
 
 
 def _at(expr: sp.Expr, point: Point) -> sp.Expr:
-    values = {s: point[s] for s in free_symbols(expr) if point.get(s) is not None}
+    values = {s: v for s in free_symbols(expr) if (v := point.get(s)) is not None}
     if not expr.has(sp.Derivative):
         return expr.xreplace(values)
     # One at a time, through stand-ins: SymPy then writes f'(0) as a Subs.

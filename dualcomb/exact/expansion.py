@@ -5,8 +5,7 @@ from dataclasses import dataclass
 
 import sympy as sp
 
-from dualcomb.algebra.calculus import multiply_out
-from dualcomb.algebra.ring import MAX_TERMS, Polynomial, Ring, size
+from dualcomb.algebra.ring import MAX_TERMS, SYMPY_TERM_COST, Polynomial, Ring, multiply_out, size
 from dualcomb.errors import NoClosedForm
 from dualcomb.exact.at_start import at_start, check_kinks, start_point
 from dualcomb.exact.closed_form import conditional
@@ -14,7 +13,7 @@ from dualcomb.generator.action import Action, has_polynomial_jumps
 from dualcomb.generator.operator import Generator
 from dualcomb.model.query import Query
 
-SYMPY_TERM_COST = 500  # a SymPy term takes about as long as this many of FLINT's
+STEP_COST = 100  # a step counts as this many terms even if it has none
 
 
 @dataclass(frozen=True)
@@ -32,6 +31,7 @@ class Truncated:
         ring, a = self.ring, self.coefficients
         if isinstance(other, int):
             return Truncated(ring, [c * other for c in a])
+        ring.check(len(a) ** 2)
         product, held = [], 0.0
         for k in range(len(a)):
             total = ring.ctx.constant(0)
@@ -67,7 +67,7 @@ def expand_means(
     query: Query, functions: Sequence[sp.Expr], order: int, max_terms: int = MAX_TERMS
 ) -> list[Truncated]:
     """The series of E[f] for each function, all in one ring."""
-    Ring((), (), max_terms).check(5 * order)
+    Ring((), (), max_terms).check(STEP_COST * order)
     generator = query.sde.generator._restrict(functions, order)
     point = start_point(query)
     check_kinks([*functions, *generator._coefficients()], point)
@@ -90,7 +90,7 @@ def _by_sympy(generator: Generator, f: sp.Expr, order: int, max_terms: int) -> l
     guard, coefficients, work = Ring((), (), max_terms), [f], 0
     for k in range(1, order + 1):
         terms = sp.Add.make_args(coefficients[-1])
-        work += len(terms) * k * SYMPY_TERM_COST
+        work += len(terms) * 5 * k * SYMPY_TERM_COST  # each term makes several, of k factors
         guard.check(work)
         rate = sp.Add(*(generator._apply(term) + term.diff(generator.time) for term in terms))
         coefficients.append(multiply_out(rate.replace(sp.DiracDelta, lambda *_: sp.S.Zero) / k))

@@ -20,7 +20,8 @@ from dualcomb.algebra.laws import random_symbols
 from dualcomb.algebra.ring import Polynomial, Ring, size
 from dualcomb.generator.operator import Generator
 
-WORK_PER_TERM = 20  # all the steps together may handle this many times max_terms
+COPIES = 4  # a step holds about this many polynomials of the size of the current one
+WORK_PER_TERM = 8  # all the steps together may handle this many times max_terms
 
 
 class Action:
@@ -67,9 +68,10 @@ class Action:
         for (atom, v), slope in slopes.items():
             if atom in self._index:
                 self._chain[v].append((self._index[atom], z ** weight[v] * self._convert(slope)))
-        self._terms = {
-            by: z ** (2 - sum(weight[v] for v in by)) * self._convert(c) for by, c in terms.items()
-        }
+        self._terms = [
+            (by, z ** (2 - sum(weight[v] for v in by)) * self._convert(terms[by]))
+            for by in sorted(terms, key=lambda by: [self._index[v] for v in by])
+        ]
         self._jumps = []
         for rate, sizes in fixed:
             after = list(ring.gens)
@@ -91,24 +93,25 @@ class Action:
                 u = u % self._z ** (2 * self.steps + 1)
                 coefficient = u % self._z ** (2 * k + 1) / self._z ** (2 * k)
             live = size(u)
-            held, work = held + size(coefficient), work + live + 100  # a step has a cost of its own
-            self.ring.check(max(held, live, work / WORK_PER_TERM))
+            held, work = held + size(coefficient), work + live
+            self.ring.check(max(held, COPIES * live, work / WORK_PER_TERM))
             yield coefficient
+
+    def _derivative(self, p: Polynomial, v: sp.Symbol) -> Polynomial:
+        through = (self.ring.multiply(slope, p.derivative(i)) for i, slope in self._chain[v])
+        return self.ring.total([p.derivative(self._index[v]), *through])
 
     def _step(self, u: Polynomial) -> Polynomial:
         ring = self.ring
-        known: dict[tuple[sp.Symbol, ...], Polynomial] = {(): u}
-
-        def derived(by: tuple[sp.Symbol, ...]) -> Polynomial:
-            if by not in known:
-                p = derived(by[:-1])
-                chain = (ring.multiply(s, p.derivative(i)) for i, s in self._chain[by[-1]])
-                known[by] = ring.total([p.derivative(self._index[by[-1]]), *chain])
-            return known[by]
-
         total = ring.ctx.constant(0)
-        for by, c in self._terms.items():
-            total.iadd(ring.multiply(c, derived(by)))
+        # In sorted order a derivative follows its parents, so only that one chain is kept.
+        chain: list[tuple[tuple[sp.Symbol, ...], Polynomial]] = [((), u)]
+        for by, c in self._terms:
+            while chain[-1][0] != by[: len(chain) - 1]:
+                chain.pop()
+            for k in range(len(chain), len(by) + 1):
+                chain.append((by[:k], self._derivative(chain[-1][1], by[k - 1])))
+            total.iadd(ring.multiply(c, chain[-1][1]))
             ring.check(len(total))
         for rate, after in self._jumps:
             total.iadd(ring.multiply(rate, ring.compose(u, after) - u))

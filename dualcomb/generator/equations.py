@@ -7,7 +7,7 @@ from typing import Any, overload
 
 import sympy as sp
 
-from dualcomb.algebra.calculus import multiply_out
+from dualcomb.algebra.ring import multiply_out
 from dualcomb.errors import TooLarge
 from dualcomb.generator.operator import Generator, multi_indices
 from dualcomb.printing.display import Displayed, join_signed

@@ -125,7 +125,7 @@ def events(generator: Generator, about: Sequence[sp.Expr], degree: int | None = 
     about = tuple(about)
     counts = _counts(generator, about)
     terms = generator.terms(degree or 2)
-    found = []
+    found: list[Event] = []
     for order in sorted(terms, key=lambda alpha: (sum(alpha), [-n for n in alpha])):
         expansion = expand_about(terms[order], generator.state, about, degree)
         falling = [n - k for n, m in zip(counts, order, strict=True) for k in range(m)]

@@ -21,7 +21,7 @@ Sparse = dict[tuple[int, int], Any]
 
 def sparse(value: Any, rows: int, what: str, square: bool = False) -> tuple[Sparse, int]:
     """The entries and the column count of a matrix. A flat list stands for a diagonal."""
-    if isinstance(value, sp.MatrixExpr):
+    if isinstance(value, sp.MatrixExpr) and not isinstance(value, sp.MatrixBase):
         value = value.as_explicit()
     if isinstance(value, sp.MatrixBase):
         found, shape = dict(value.todok()), value.shape

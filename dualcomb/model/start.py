@@ -107,7 +107,7 @@ def check_start(sde: SDE, start: Start) -> None:
         outside += [sde.time] * any(c.has(sde.time) for c in own._coefficients())
         if outside:
             raise ModelError(
-                f"{chosen[0]} cannot start stationary: the stationary states depend on {outside[0]}."
+                f"{chosen[0]} cannot start stationary: its equations depend on {outside[0]}."
             )
 
 

@@ -18,11 +18,13 @@ from sympy.core.function import AppliedUndef, UndefinedFunction
 from sympy.matrices.expressions.matexpr import MatrixElement
 
 from dualcomb.algebra.laws import free_symbols
-from dualcomb.errors import ModelError, warn
+from dualcomb.errors import ModelError, TooLarge, warn
 from dualcomb.model.reader import read_expression
 from dualcomb.printing.expressions import text_expr
 from dualcomb.printing.names import canonical_name
 from dualcomb.storage import Stored
+
+MAX_POWER = 100_000
 
 Substitution = dict[Any, sp.Expr]  # a symbol to a value, or an undefined function to a Lambda
 
@@ -71,12 +73,24 @@ def whole(value: Any, what: str, least: int = 0) -> int:
 
 
 def require_real(expr: sp.Expr, what: str) -> sp.Expr:
-    """`expr`, unless it is infinite, undefined or imaginary."""
+    """`expr`, unless it is infinite, undefined, imaginary or too high a power."""
+    if expr.is_Rational:
+        return expr
+    if _power(expr) > MAX_POWER:
+        raise TooLarge(f"{what} holds a power above {MAX_POWER:,}. Lower the exponent.")
     roots = [p for p in expr.atoms(sp.Pow) if p.base.is_Rational and p.base < 0]
     plain = expr.xreplace({part: sp.Dummy() for part in expr.atoms(sp.Integral, sp.Sum, sp.Set)})
     if plain.has(sp.nan, sp.zoo, sp.oo, -sp.oo, sp.I) or any(p.exp.is_Rational for p in roots):
         raise ModelError(f"{what} must be real and finite, but it is {text_expr(expr):.200}.")
     return expr
+
+
+def _power(expr: sp.Basic) -> float:
+    """The highest product of nested exponents. SymPy cannot be stopped once it takes a power."""
+    inner = max(map(_power, expr.args), default=1)
+    if expr.is_Pow and expr.exp.is_Rational:
+        return inner * max(1, min(abs(expr.exp.p) // expr.exp.q, MAX_POWER + 1))
+    return inner
 
 
 def is_sequence(value: Any) -> bool:

@@ -113,7 +113,9 @@ class Estimate(Stored, Displayed):
 
 
 def _text(number: Any, digits: int, strip: bool = False) -> str:
-    text = mpmath.libmp.to_str(number._mpf_, digits, strip_zeros=strip, min_fixed=-5)
+    # mpmath may turn all the bits into digits at once, and Python refuses more than 4,300.
+    rounded = mpmath.libmp.mpf_pos(number._mpf_, mpmath.libmp.dps_to_prec(digits + 20), "n")
+    text = mpmath.libmp.to_str(rounded, digits, strip_zeros=strip, min_fixed=-5)
     mantissa, e, exponent = str(text).lstrip("+").partition("e")
     mantissa = mantissa.removesuffix(".0") if strip else mantissa.removesuffix(".")
     return mantissa + e + exponent

@@ -65,7 +65,8 @@ class TermPrinter:
 
     def series(self, polys: Sequence[Any], t: sp.Symbol, limit: int | None = None) -> str:
         """Σ polys[k]·t^k + O(t^len), cut off with a count after `limit` terms."""
-        parts, left = [], sum(map(len, polys)) if limit is None else limit
+        parts: list[str] = []
+        left = sum(map(len, polys)) if limit is None else limit
         hidden = max(0, sum(map(len, polys)) - left)
         for k, poly in enumerate(polys):
             if not left or not len(poly):

@@ -1,0 +1,64 @@
+"""One of each public object, for the tests that must hold of all of them."""
+
+from functools import cache
+
+import sympy as sp
+from sympy import stats
+
+import dualcomb as dc
+
+
+@cache
+def gallery():
+    x, v, t = sp.symbols("x v_C t")
+    gamma, sigma, x_c = sp.symbols("gamma sigma x_c", positive=True)
+    ou = dc.SDE(x, -gamma * x, sigma)
+    jump = dc.Jump(1 + x**2, [stats.Normal("J", gamma, 1), 0])
+    rich = dc.SDE([x, v], [v, sp.Function("f")(t) - x], [x, 1], correlation="rho", jumps=[jump])
+    square = dc.expectation(ou, (x - x_c) ** 2, x_c)
+    cubic = dc.expectation("dx = -2 x^3 dt + 2 dW", "x - 1", 1)
+    decay = dc.expectation(ou, x, 1).subs({sigma: 1})
+    methods = [
+        dc.Taylor(6),
+        dc.Pade(3, 3),
+        dc.BorelPade(10),
+        dc.Resolvent(20, 2),
+        dc.Spectral(),
+        dc.ClosedForm(),
+        dc.Resummation(),
+        dc.EulerMaruyama(0.01, 100, 2, 1),
+        dc.DualSampling(100, 1),
+    ]
+    return {
+        "sde": ou,
+        "sde with everything": rich,
+        "sde by covariance": dc.SDE([sp.Function("y")(t), v], [0, 0], covariance=[[2, 1], [1, 2]]),
+        "jump": jump,
+        "generator": rich.generator,
+        "fokker_planck": rich.fokker_planck,
+        "events": ou.events(x_c),
+        "event": ou.events(x_c)[0],
+        "term": ou.events(x_c)[0].term,
+        "dual": ou.dual(x_c),
+        "reaction": ou.dual(x_c).reactions[0],
+        "moment equations": rich.moment_equations(2),
+        "statistic": square,
+        "two_time": dc.two_time(ou, x, x, "stationary"),
+        "cumulant": dc.cumulant(ou, x, 3, stats.Exponential("Z", 2)),
+        "series": square.series(4),
+        "series of numbers": cubic.series(4),
+        "series with everything": dc.variance(rich, v).series(3),
+        "growth": cubic.series(30).growth(),
+        "rational function": square.series(3).pade(2, 1),
+        "closed form": square.closed_form(),
+        "stationary": square.stationary(),
+        "path": next(square.paths(2)),
+        "path groups": square.path_groups(2),
+        "path group": square.path_groups(2)[0],
+        "estimate": cubic.evaluate(1, digits=20),
+        "curve": cubic.curve([0, 0.5, 1], method=dc.Pade(4, 4)),
+        "transition": dc.transition(ou),
+        "transition by series": dc.transition(ou, 3),
+        "sweep": dc.sweep(decay, {"gamma": [1, 2]}, 1),
+        **{type(method).__name__: method for method in methods},
+    }

@@ -1,0 +1,57 @@
+"""Pickles and copies."""
+
+import copy
+import pickle
+import pickletools
+from pathlib import Path
+
+import pytest
+from gallery import gallery
+
+import dualcomb as dc
+from dualcomb import storage
+
+
+@pytest.mark.parametrize("clone", [copy.deepcopy, lambda obj: pickle.loads(pickle.dumps(obj))])
+def test_every_object_survives(clone):
+    for name, obj in gallery().items():
+        twin = clone(obj)
+        assert (type(twin), repr(twin), dc.latex(twin)) == (type(obj), repr(obj), dc.latex(obj)), (
+            name
+        )
+        assert twin == obj, name
+
+
+def test_pickles_hold_plain_data():
+    strings = {a for _, a, _ in pickletools.genops(pickle.dumps(gallery())) if isinstance(a, str)}
+    assert {s for s in strings if s.startswith(("dualcomb", "flint"))} == {"dualcomb.storage"}
+
+
+def test_pickles_of_format_1_still_open():
+    """The file was written by the first release, from `gallery`. Never write it again."""
+    stored = pickle.loads((Path(__file__).parent / "pickles" / "format-1.pickle").read_bytes())
+    today = gallery()
+    for name, obj in stored.items():
+        assert type(obj) is type(today[name])
+        assert dc.latex(obj)
+    for name in ("sde", "sde with everything", "statistic", "series", "events", "Pade"):
+        assert stored[name] == today[name]
+    assert stored["series"].subs({"gamma": 1}) == today["series"].subs({"gamma": 1})
+    assert (
+        stored["closed form"].subs({"gamma": 0}).expr
+        == today["closed form"].subs({"gamma": 0}).expr
+    )
+    assert str(stored["estimate"]).startswith("-0.9328156453305724648")
+
+
+def test_a_later_format_is_refused(monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(storage, "FORMAT", storage.FORMAT + 1)
+        data = pickle.dumps(dc.Pade(1, 1))
+    with pytest.raises(dc.DualcombError, match="Upgrade"):
+        pickle.loads(data)
+
+
+def test_an_error_keeps_its_best_estimate():
+    error = pickle.loads(pickle.dumps(dc.NotConverged("no", gallery()["estimate"])))
+    assert (str(error), error.best) == ("no", gallery()["estimate"])
