@@ -53,15 +53,18 @@ def solve_each(
             raise refusal("jumps in two states together with drift, diffusion or continuous sizes")
         else:
             results = on_meshes(problem, aim, budget)
-        for new, error in results:
+        for reading, error in results:
+            new = reading.values
             # A later value outranks an earlier one that it contradicts, whatever their errors.
             better = np.isfinite(new) & ((error < errors) | (abs(new - values) > errors))
             values, errors = np.where(better, new, values), np.where(better, error, errors)
-            if np.all(errors <= wanted(values, errors, aim)):
+            if np.all(errors <= wanted(reading, errors, aim)):
                 break
     ctx = context(20)
     rows = {
         time: [(export(ctx.mpf(v)), export(ctx.mpf(e))) for v, e in zip(*row, strict=True)]
-        for time, *row in zip(problem.times, values, np.nan_to_num(errors, nan=np.inf, posinf=np.inf), strict=True)
+        for time, *row in zip(
+            problem.times, values, np.nan_to_num(errors, nan=np.inf, posinf=np.inf), strict=True
+        )
     }
     return [rows[time] for time in instants]

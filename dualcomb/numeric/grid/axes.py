@@ -63,11 +63,11 @@ class Axis:
             case "line":
                 return np.arcsinh(u)
             case "log":
-                return np.log(u.clip(1e-300))
+                return np.log(np.maximum(u, 1e-300))
             case "wall":
-                return np.arcsinh(np.sqrt(u.clip(0)))
+                return np.arcsinh(np.sqrt(np.maximum(u, 0)))
             case "interval":
-                return np.arcsin(np.sqrt(u.clip(0, 1)))
+                return np.arcsin(np.sqrt(np.minimum(np.maximum(u, 0), 1)))
             case "circle":
                 return u % self.length
 

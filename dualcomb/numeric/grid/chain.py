@@ -35,15 +35,19 @@ class Reading:
     """What one chain says. Arrays are times x observables, except `rim`: times x parts."""
 
     values: Floats
+    size: Floats  # the expectation of the absolute value
     noise: Floats  # from rounding and from the steps in time
     largest: Floats  # of the observable over the nodes
+    at_rim: Floats  # the part of the value that comes from there
     rim: Floats
+    leapt: bool  # over a long time, which magnifies rounding by an unknown factor
 
 
 class _Sweep:
-    def __init__(self, chain: Chain, tolerance: float, budget: Budget) -> None:
-        self.chain, self.budget = chain, budget
-        self.tolerance = max(tolerance, 1e-13) if any(chain.varying) else 0.0
+    def __init__(self, chain: Chain, problem: Problem, tolerance: float, budget: Budget) -> None:
+        self.chain, self.problem, self.budget = chain, problem, budget
+        # A Runge-Kutta error estimate is mostly ripple, which smooth observables do not feel.
+        self.tolerance = max(3000 * tolerance, 5e-14) if any(chain.varying) else 0.0
         size = len(chain.start)
         constant = sparse.csr_array((size, size))
         self.moving = {}
@@ -53,19 +57,21 @@ class _Sweep:
             else:
                 constant = constant + sparse.diags_array(c) @ operator
         self.flow = Flow(constant.T.tocsr(), tolerance, budget)
-        self.cost = constant.nnz + sum(d.nnz for d in self.moving.values()) + 60 * size + 80_000
+        self.cost = constant.nnz + sum(d.nnz for d in self.moving.values()) + 30 * size + 130_000
 
     def slope(self, time: float, w: Floats) -> Floats:
         self.budget.spend(self.cost)
         c = self.chain.coefficients(time)
-        return sum((d @ (c[k] * w) for k, d in self.moving.items()), self.flow.matrix @ w)
+        moving = (d @ (c[k] * w) for k, d in self.moving.items())
+        return np.asarray(sum(moving, self.flow.matrix @ w))
 
     def forward(self, w: Floats, now: float, times: Sequence[float]) -> Iterator[Floats]:
         if self.moving:
-            return driven(self.slope, w, now, times, self.tolerance)
+            return driven(self.slope, w, now, times, self.problem.switches, self.tolerance)
         return self.flow.along(w, [time - now for time in times])
 
-    def laws(self, problem: Problem) -> Iterator[Floats]:
+    def laws(self) -> Iterator[Floats]:
+        problem = self.problem
         finite = [] if problem.stationary else [t for t in problem.times if t < np.inf]
         if finite:
             yield from self.forward(self.chain.start, 0, finite)
@@ -82,10 +88,10 @@ class _Sweep:
 
 def read(chain: Chain, problem: Problem, tolerance: float, budget: Budget) -> Reading:
     """The problem's expectations on this chain."""
-    sweep, lag = _Sweep(chain, tolerance, budget), problem.lag
+    sweep, lag = _Sweep(chain, problem, tolerance, budget), problem.lag
     conditional: Floats | None = None
-    rows = []
-    for time, law in zip(problem.times, sweep.laws(problem), strict=True):
+    rows: list[tuple[Floats, ...]] = []
+    for time, law in zip(problem.times, sweep.laws(), strict=True):
         w = law / law.sum()  # over long times, rounding shows first in the total mass
         f = problem.observables(chain.points, time)
         budget.spend(20 * f.size)
@@ -100,13 +106,13 @@ def read(chain: Chain, problem: Problem, tolerance: float, budget: Budget) -> Re
             else:
                 conditional = sweep.backward(g, lag) if conditional is None else conditional
                 f = f * conditional
-            if len(rows) == len(problem.times) - 1:  # the lag, too, must stay off the rim
-                now = time if time < np.inf else 0.0
-                (last,) = sweep.forward(law / law.sum(), now, [now + lag])
-                rows = [(*row[:3], np.maximum(row[3], abs(chain.rim @ last))) for row in rows]
-                rim = np.maximum(rim, abs(chain.rim @ last))
-        size = abs(f) @ abs(w)
-        steps = sweep.flow.slack + 10 * sweep.tolerance
+        size, at_rim = abs(f) @ abs(w), abs(chain.rim @ (f * w).T).sum(axis=0)
+        steps = sweep.flow.slack + sweep.tolerance / 4
         noise = _ROUNDING * size + 4 * steps * (size + abs(f) @ abs(chain.start))
-        rows.append(((f * w).sum(axis=1), noise, largest, rim))
-    return Reading(*(np.array(column) for column in zip(*rows, strict=True)))
+        rows.append(((f * w).sum(axis=1), size, noise, largest, at_rim, rim))
+    values, size, noise, largest, at_rim, rim = map(np.array, zip(*rows, strict=True))
+    if lag:  # the weight must stay off the rim during the last lag too
+        now = time if time < np.inf else 0.0
+        (last,) = sweep.forward(law / law.sum(), now, [now + lag])
+        rim = np.maximum(rim, abs(chain.rim @ last))
+    return Reading(values, size, noise, largest, at_rim, rim, sweep.flow.leapt)

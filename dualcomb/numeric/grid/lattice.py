@@ -20,7 +20,7 @@ from dualcomb.numeric.grid.rules import is_discrete, refusal
 from dualcomb.numeric.grid.tails import FarField
 from dualcomb.numeric.grid.work import Budget, Floats, Indices, OutOfWork
 
-MOST_STATES = 500_000
+_MOST_STATES = 400_000
 _MOST_ENTRIES = 15_000_000
 
 
@@ -68,31 +68,32 @@ class Lattice:
         self.origin = starts[:, [np.argmin(abs(starts).sum(axis=0))]]
         self._starts = self._whole(starts - self.origin)
         self.low, self.high = self._starts.min(axis=1) - 6, self._starts.max(axis=1) + 6
-        self._times = np.linspace(0, problem.horizon, 64) if problem.driven else np.zeros(1)
+        self._found = self._starts
+        self._outcomes = sum(len(size.outcomes(self.origin, 0, 0)[1]) for size in problem.sizes)
 
     def _whole(self, moves: Floats) -> Indices:
         counts = moves / self.units
         if not np.allclose(counts, counts.round(), 0, 1e-6):
             raise refusal("jumps in several states whose sizes leave every lattice")
-        return counts.round().astype(np.intp)
+        return np.asarray(counts.round(), dtype=np.intp)
 
     def _keys(self, counts: Indices) -> Indices:
-        return np.ravel_multi_index(tuple(counts - self.low[:, None]), self.high - self.low + 1)
+        shape = self.high - self.low + 1
+        return np.asarray(np.ravel_multi_index(tuple(counts - self.low[:, None]), shape))
 
     def _moves(self, counts: Indices) -> list[tuple[Indices, Indices, Floats]]:
         """For each reaction: the points where it can fire, the targets, and their probabilities."""
         x = self.origin + self.units * counts
-        rates = self.problem.rates(x[:, :, None], self._times)
+        rates = self.problem.rates(x[:, :, None], self.problem.instants)
         if not np.all(rates >= 0):
             # A rate that vanishes exactly may round to either side of zero.
-            beside = self.problem.rates((x + self.units / 2)[:, :, None], self._times)
+            beside = self.problem.rates((x + self.units / 2)[:, :, None], self.problem.instants)
             wrong = ~(rates >= -1e-12 * abs(beside))
             if wrong.any():
                 place = ", ".join(f"{c:g}" for c in x[:, np.argmax(wrong.any(axis=(0, 2)))])
                 raise refusal(f"a jump rate that is negative at {self.problem.names} = {place}")
         moves = []
         for rate, size in zip(rates, self.problem.sizes, strict=True):
-            # A rate that varies in time may be positive between the times that were tried.
             sizes, weights = size.outcomes(x, 0, 0)
             origins = np.flatnonzero((rate > 0).any(axis=1))
             steps = self._whole(sizes[:, origins].reshape(len(x), -1))
@@ -108,9 +109,9 @@ class Lattice:
         """Sorted by key. The search goes outward from all that the last box held."""
         if np.prod(self.high - self.low + 1.0) > 2.0**62:
             raise OutOfWork
-        frontier = np.hstack([self._starts, *self._found])
+        frontier = self._found
         seen: set[int] = set()
-        parts = []
+        parts: list[Indices] = []
         while True:
             keys, first = np.unique(self._keys(frontier), return_index=True)
             fresh = [key not in seen for key in keys.tolist()]
@@ -118,27 +119,21 @@ class Lattice:
             frontier = frontier[:, first[fresh]]
             if not frontier.size:
                 counts = np.hstack(parts)
-                self._found = (counts,)
-                return counts[:, np.argsort(self._keys(counts))]
-            if len(seen) > MOST_STATES or len(seen) * self._outcomes > _MOST_ENTRIES:
+                self._found = counts[:, np.argsort(self._keys(counts))]
+                return self._found
+            if len(seen) > _MOST_STATES or len(seen) * self._outcomes > _MOST_ENTRIES:
                 raise OutOfWork
             budget.spend(frontier.shape[1] * self._outcomes * 300 + 1e5 * len(self.problem.sizes))
             parts.append(frontier)
             frontier = np.hstack([frontier[:, :0], *(to for _, to, _ in self._moves(frontier))])
             frontier = frontier[:, ~self._outside(frontier).any(axis=0)]
 
-    _found: tuple[Indices, ...] = ()
-
-    @property
-    def _outcomes(self) -> int:
-        return sum(len(size.outcomes(self.origin, 0, 0)[1]) for size in self.problem.sizes)
-
     def chain(self, budget: Budget) -> Chain:
         problem, counts = self.problem, self._reachable(budget)
         keys, sinks = self._keys(counts), 2 * problem.dimension
         size = len(keys) + sinks
         budget.spend(size * self._outcomes * 400)
-        operators, steps = [], [np.zeros((len(counts), 1))]
+        operators, steps = [], [0 * self._starts[:, :1]]
         self.open = np.zeros(sinks, dtype=bool)
         for origins, targets, shares in self._moves(counts):
             beyond = self._outside(targets)
@@ -160,21 +155,23 @@ class Lattice:
         def coefficients(time: float) -> list[Floats]:
             return list(problem.rates(x, time).clip(0))
 
-        return Chain(x, start, operators, coefficients, problem.rates.varying, rim, limit)
+        return Chain(
+            x, start.astype(float), operators, coefficients, problem.rates.varying, rim, limit
+        )
 
     def grow(self, factors: Floats) -> None:
         """Move each face out by this share of the states' extent."""
-        (counts,) = self._found
-        lower, upper = np.ceil(factors.reshape(2, -1) * np.maximum(np.ptp(counts, axis=1), 10))
+        lower, upper = np.ceil(factors.reshape(2, -1) * np.maximum(np.ptp(self._found, axis=1), 10))
         self.low, self.high = self.low - lower.astype(np.intp), self.high + upper.astype(np.intp)
 
     def far_field(self) -> FarField:
         """Seen from the last chain: a face that no jump crosses is a true boundary."""
-        x = self.origin + self.units * self._found[0]
+        x = self.origin + self.units * self._found
         below, above = self.open.reshape(2, -1)
         ends = np.where([below, above], [[-np.inf], [np.inf]], [x.min(axis=1), x.max(axis=1)])
         # A face short of zero is open only because the box has not come to the true one.
-        ends[0, below & (self.problem.rates(-abs(x[:, -1:]) - 1) < 0).any()] = 0
+        mirrored = x[:, -1:] - np.diag(2 * abs(x[:, -1]) + 0.5)
+        ends[0, below & (self.problem.rates(mirrored) < 0).any(axis=0) & (x.min(axis=1) >= 0)] = 0
         span = orth(self._steps)
         if self.problem.stationary and (span.shape[1] < len(x) or np.any(self.units != 1)):
             raise refusal("a stationary start where a conservation law leaves it undetermined")

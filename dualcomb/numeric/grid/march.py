@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from functools import cached_property
+from functools import cache, cached_property
+from itertools import pairwise
 
 import numpy as np
 from scipy import sparse
@@ -18,7 +19,7 @@ Linear = Callable[[Floats], Floats]
 
 _DIMENSION = 30  # of a Krylov space
 _CALL = 15_000  # the interpreter's share of one product
-_LONGEST_FACTORISATION = 2.5 * SECOND  # it cannot be interrupted
+_LONGEST_FACTORISATION = 1.8 * SECOND  # it cannot be interrupted
 
 
 def _arnoldi(apply: Linear, w: Floats, size: int, passes: int) -> Iterator[tuple[Floats, Floats]]:
@@ -54,7 +55,7 @@ class Flow:
     def __init__(self, matrix: sparse.csr_array, tolerance: float, budget: Budget) -> None:
         self.matrix, self.tolerance, self.budget = matrix, tolerance, budget
         self.norm = float(abs(matrix).sum(axis=0).max())
-        self.slack = 0.0
+        self.slack, self.leapt = 0.0, False
 
     @cached_property
     def factorisation_cost(self) -> float:
@@ -72,7 +73,10 @@ class Flow:
         system = sparse.eye_array(self.matrix.shape[0]) - shift * self.matrix
         try:
             lu = splu(
-                system.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=1e-3, options={"SymmetricMode": True}
+                system.tocsc(),
+                "MMD_AT_PLUS_A",
+                diag_pivot_thresh=1e-3,
+                options={"SymmetricMode": True},
             )
         except RuntimeError:  # singular in double precision
             raise OutOfWork from None
@@ -87,6 +91,7 @@ class Flow:
         """exp(tA) w for each of the ascending times."""
         size = len(w)
         cost = _DIMENSION * (self.matrix.nnz + 0.35 * _DIMENSION * size + 3 * _CALL)
+        cost *= 1 + min(size / 200_000, 1)  # a large basis falls out of the processor's cache
         pending, now, spent, patience = list(times)[::-1], 0.0, 0.0, 0.0
         step = 10 / self.norm if self.norm else np.inf
         while pending:
@@ -97,8 +102,8 @@ class Flow:
                 continue
             ahead = cost * (pending[0] - now) / step
             if spent > max(patience, 10 * cost) and self._worth_leaping(spent, ahead):
-                for now, w in self._leap(w, now, pending[::-1]):  # noqa: B020
-                    pending.pop()
+                for landed in self._leap(w, now, pending[::-1], ahead):
+                    now, w = pending.pop(), landed
                     yield w
                 patience = 3 * spent
                 continue
@@ -122,10 +127,12 @@ class Flow:
 
     def _worth_leaping(self, spent: float, ahead: float) -> bool:
         cost = self.factorisation_cost
-        return cost <= min(_LONGEST_FACTORISATION, spent) and ahead > 4 * spent
+        return cost <= min(_LONGEST_FACTORISATION, spent) and ahead > max(4 * spent, SECOND / 2)
 
-    def _leap(self, w: Floats, now: float, times: list[float]) -> Iterator[tuple[float, Floats]]:
-        """Shift-and-invert Krylov steps, whose cost does not grow with t, for as long as they work."""
+    def _leap(self, w: Floats, now: float, times: list[float], ahead: float) -> Iterator[Floats]:
+        """Shift-and-invert Krylov steps, whose cost does not grow with t, until one fails."""
+        # Fewer digits are better than none if small steps, which cost `ahead`, are out of reach.
+        bearable = 1e-5 if ahead > self.budget.left / 8 else max(100 * self.tolerance, 1e-12)
         shift, solve = 0.0, None
         for time in times:
             span = time - now
@@ -140,17 +147,17 @@ class Flow:
                     continue
                 self.budget.spend(3 * size * len(w) + 20 * _CALL)
                 ends = expm(span / shift * (np.eye(size) - np.linalg.pinv(h[:-1, :-1], 0)))[:, 0]
-                change = np.linalg.norm(ends - np.pad(previous, (0, size - len(previous))))
-                previous, change = ends, 0.0 if exact else float(change / np.linalg.norm(ends))
+                gap = np.linalg.norm(ends - np.pad(previous, (0, size - len(previous))))
+                previous, change = ends, 0.0 if exact else float(gap / np.linalg.norm(ends))
                 if change < least:
                     best, least = np.linalg.norm(w) * ends @ basis[:-1], change
                 if least <= max(self.tolerance, 4e-15):
                     break
-            if not least <= max(100 * self.tolerance, 1e-11):
+            if not least <= bearable:
                 return
-            self.slack += least
+            self.slack, self.leapt = self.slack + least, True
             now, w = time, best
-            yield now, w
+            yield w
 
 
 def driven(
@@ -158,22 +165,30 @@ def driven(
     w: Floats,
     now: float,
     times: Sequence[float],
+    switches: Sequence[float],
     tolerance: float,
 ) -> Iterator[Floats]:
-    """The solution of w' = slope(t, w) from time `now`, at each of the ascending times."""
-    # The cap on the step keeps a short pulse of forcing from being stepped over.
+    """The solution of w' = slope(t, w) from time `now`, at each of the ascending times.
+
+    No step crosses one of the `switches`, where the slope is not smooth.
+    """
+    # The cap on the step keeps a short smooth pulse from being stepped over.
     longest = (times[-1] - now) / 100 or np.inf
     floor = tolerance * float(abs(w).max()) / np.sqrt(len(w)) or tolerance
-    solver = DOP853(slope, now, w, times[-1], max_step=longest, rtol=tolerance, atol=floor)
-    between = None
-    for time in times:
-        while solver.t < time:
+    pending = list(times)[::-1]
+    for begin, end in pairwise([now, *(t for t in switches if now < t < times[-1]), times[-1]]):
+        first, last = begin + 4 * np.spacing(begin), end - 4 * np.spacing(end)
+
+        def within(time: float, w: Floats, first: float = first, last: float = last) -> Floats:
+            return slope(min(max(time, first), last), w)
+
+        solver = DOP853(within, begin, w, end, max_step=longest, rtol=tolerance, atol=floor)
+        while solver.status == "running":
             solver.step()
-            between = None
-            if solver.status == "failed":
-                raise OutOfWork
-        if time == solver.t:
-            yield solver.y
-        else:
-            between = between or solver.dense_output()
-            yield between(time)
+            between = cache(solver.dense_output)
+            while pending and pending[-1] <= solver.t:
+                time = pending.pop()
+                yield solver.y if time == solver.t else between()(time)
+        if solver.status == "failed":
+            raise OutOfWork
+        w = solver.y

@@ -21,15 +21,16 @@ from dualcomb.numeric.grid.work import Budget, Floats, OutOfWork
 
 _FINER = 1.3  # from one level to the next
 _WIDER = 1.15  # from one reach to the next
-_MOST_NODES = 250_000
+_MOST_NODES = 200_000
 _MOST_ENTRIES = 20_000_000
 
 
 class Mesh:
     """Meshes by level (how fine) and reach (how wide). Those of one level share their nodes.
 
-    The region is a convex polygon, which leaves out the corners of its box: the drift is
-    largest there, and would set the time step.
+    The fastest node sets the time step. So the region is a convex polygon without the corners
+    of its box, and the clock runs slow wherever the drift is faster than any scout met. A wider
+    reach relaxes both.
     """
 
     def __init__(self, problem: Problem, digits: int) -> None:
@@ -58,7 +59,23 @@ class Mesh:
         steps = steps[~steps[:, self._round].any(axis=1)]
         self._normals = steps / np.linalg.norm(steps, axis=1)[:, None]
         scaled = (y - self._centre[:, None]) / self._width[:, None]
-        self._support = np.array([(normal @ scaled).max() for normal in self._normals])
+        # Differences lose their order near the edge, so the likely paths must keep well clear.
+        likely = scaled[:, : cloud.plain.shape[1]]
+        self._support = np.array(
+            [max((n @ scaled).max(), np.quantile(n @ likely, 0.98) + 0.22) for n in self._normals]
+        )
+        usual, most = np.quantile(self._speed(cloud.plain), 0.98), self._speed(cloud.heated).max()
+        self._fastest = max(3 * usual, 1.1 * most, 10 / problem.horizon)
+
+    def _speed(self, points: Floats) -> Floats:
+        """In widths of the region per unit of time."""
+        y = coordinates(self.axes, points)
+        slope = np.array([axis.state(c)[1] for axis, c in zip(self.axes, y, strict=True)])
+        drift = np.max(
+            [abs(self.problem.drift(points, time)) for time in self.problem.instants], axis=0
+        )
+        speed: Floats = (drift / abs(slope) / self._width[:, None]).sum(axis=0)
+        return np.nan_to_num(speed)
 
     def _fitted(self, i: int, axis: Axis, cloud: Cloud) -> Axis:
         x = cloud.plain[i]
@@ -85,7 +102,7 @@ class Mesh:
             if not good.all():
                 place = ", ".join(f"{x:.4g}" for x in points[:, np.argmin(good)])
                 raise refusal(
-                    f"a coefficient that is undefined, or a negative variance or jump rate, "
+                    "a coefficient that is undefined, or a negative variance or jump rate, "
                     f"{where} ({self.problem.names} = {place})"
                 )
 
@@ -96,14 +113,17 @@ class Mesh:
         counts = np.ceil(lengths / spacing)
         spacing = np.where(lengths < np.inf, lengths / counts, spacing)
         extra = (_WIDER ** (reach + 1) - 1) / 2
-        first = np.floor((self._centre - self._width * (0.5 + extra)) / spacing)
-        last = np.minimum(np.ceil((self._centre + self._width * (0.5 + extra)) / spacing), counts)
+        half = self._width * (0.72 + extra)
+        first = np.floor((self._centre - half) / spacing)
+        last = np.minimum(np.ceil((self._centre + half) / spacing), counts)
         first = np.where([a.kind in ("line", "log") for a in self.axes], first, first.clip(0))
-        if not np.prod(last - first) <= _MOST_NODES:
+        if not np.prod(last - first) <= 2 * _MOST_NODES:
             raise OutOfWork
         places = np.stack(np.meshgrid(*map(np.arange, first, last), indexing="ij"), axis=-1)
         scaled = ((places + 0.5) * spacing - self._centre) / self._width
         active = (scaled @ self._normals.T <= self._support + extra).all(axis=-1)
+        if active.sum() > _MOST_NODES:
+            raise OutOfWork
         return Nodes(self.axes, spacing, first.astype(np.intp), active)
 
     def chain(self, level: int, reach: int, budget: Budget) -> Chain:
@@ -114,13 +134,13 @@ class Mesh:
         x, slope, bend = np.array(mapped).swapaxes(0, 1)
         if not np.isfinite(x).all():
             raise NotConverged(f"Spectral: {problem.names} passes the range of double precision.")
-        times = np.linspace(0, problem.horizon, 12) if problem.driven else np.zeros(1)
-        self._check(x, times, "within the process's reach")
+        self._check(x, problem.instants, "within the process's reach")
+        clock = np.fmin(1, self._fastest * _WIDER ** (2 * reach) / self._speed(x))
 
         operators: list[sparse.csr_array] = []
         varying: list[bool] = []
         spare = np.full(nodes.size, REACH)
-        for i, unit in enumerate(np.eye(d, dtype=int)):
+        for i, unit in enumerate(np.eye(d, dtype=int).tolist()):
             along, room = nodes.differences(unit)
             operators, spare = operators + along, np.minimum(spare, room)
             noisy = problem.covariance.varying[i]
@@ -139,10 +159,12 @@ class Mesh:
             covariance = problem.covariance(x, time)
             variance = covariance[:d] / slope**2
             drift = (problem.drift(x, time) - variance * bend / 2) / (slope * h)
-            rows = [c for b, a in zip(drift, variance / h**2, strict=True) for c in (b, abs(b), a / 2)]
+            rows = [
+                c for b, a in zip(drift, variance / h**2, strict=True) for c in (b, abs(b), a / 2)
+            ]
             if correlated:
                 rows.append(covariance[2] / (slope * h).prod(axis=0))
-            return [*rows, *problem.rates(x, time)]
+            return [clock * c for c in (*rows, *problem.rates(x, time))]
 
         starts, weights = (self._seed, np.ones(1)) if problem.stationary else problem.starts(level)
         budget.spend(20_000 * len(weights))
@@ -150,7 +172,9 @@ class Mesh:
         rim = sparse.csr_array((spare < 2)[None].astype(float))
         return Chain(x, start, operators, coefficients, varying, rim, mixed)
 
-    def _jump(self, k: int, nodes: Nodes, x: Floats, level: int, budget: Budget) -> sparse.csr_array:
+    def _jump(
+        self, k: int, nodes: Nodes, x: Floats, level: int, budget: Budget
+    ) -> sparse.csr_array:
         """u -> E[u(x + size)] - u(x)."""
         size, rows = self.problem.sizes[k], []
         count = len(size.outcomes(x[:, :1], 0, level)[1])

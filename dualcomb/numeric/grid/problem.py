@@ -39,7 +39,9 @@ class Field:
         if not self.expressions:
             return np.zeros((0, *np.broadcast_shapes(points.shape[1:], np.shape(time))))
         values = np.array(self._function(*points, time, *draws))
-        return np.where(values.imag == 0, values.real, np.nan) if values.dtype == complex else values
+        return (
+            np.where(values.imag == 0, values.real, np.nan) if values.dtype == complex else values
+        )
 
     def outcomes(self, points: Floats, time: float, level: int) -> tuple[Floats, Floats]:
         """Expressions x points x outcomes of the random variables, and the outcomes' weights."""
@@ -48,7 +50,7 @@ class Field:
 
 
 class Problem:
-    """E[f(X_t)] or E[f(X_t) later(X_{t+lag})] for each observable f, at ascending distinct times."""
+    """E[f(X_t)] or E[f(X_t) later(X_{t+lag})] for each observable f, at ascending times."""
 
     def __init__(self, query: Query, times: Sequence[float]) -> None:
         self.query, self.times = query, sorted(set(times))
@@ -69,7 +71,7 @@ class Problem:
 
         values = [query.start.values[whole.state.index(x)] for x in self.state]
         self.stationary = all(value is None for value in values)
-        self.horizon = np.inf if self.stationary else self.times[-1] + self.lag
+        self.horizon = np.inf if self.stationary else self.times[-1] + self.lag or 1e-6
         if None in values and not self.stationary:
             raise refusal("a start that is stationary in some states only")
         if self.horizon == np.inf and self.driven:
@@ -89,6 +91,25 @@ class Problem:
         """The variances, then the covariance if there are two states."""
         pairs = [(i, i) for i in range(self.dimension)] + [(0, 1)] * (self.dimension == 2)
         return Field([self.generator.covariance.get(pair, 0) for pair in pairs], self.generator)
+
+    @cached_property
+    def switches(self) -> list[float]:
+        """The times before the horizon at which a coefficient has a jump or a kink."""
+        time, found = self.generator.time, set()
+        for c in self.generator._coefficients():
+            forms = [f.args[0] for f in c.atoms(sp.Heaviside, sp.sign, sp.Abs)]
+            for form in forms + [r.lhs - r.rhs for r in c.atoms(sp.Rel)]:
+                if form.free_symbols == {time} and (slope := form.diff(time)).is_number and slope:
+                    found.add(number(-form.xreplace({time: sp.S.Zero}) / slope))
+        return sorted(t for t in found if 0 < t < self.horizon)
+
+    @cached_property
+    def instants(self) -> Floats:
+        """Times at which to look at the coefficients: irregular, and between any two switches."""
+        if not self.driven:
+            return np.zeros(1)
+        ends = np.array([0, *self.switches, self.horizon])
+        return np.append(self.horizon * np.linspace(0, 1, 12) ** 1.3, (ends[1:] + ends[:-1]) / 2)
 
     def starts(self, level: int) -> tuple[Floats, Floats]:
         """The start as points (states x count) and their weights."""

@@ -8,6 +8,7 @@ from functools import cache
 from itertools import count
 
 import numpy as np
+from scipy import sparse
 
 from dualcomb.numeric.grid.chain import Chain, Reading, read
 from dualcomb.numeric.grid.lattice import Lattice
@@ -15,12 +16,15 @@ from dualcomb.numeric.grid.mesh import Mesh
 from dualcomb.numeric.grid.problem import Problem
 from dualcomb.numeric.grid.work import Budget, Floats
 
-Result = tuple[Floats, Floats]  # values and errors, each times x observables
+Result = tuple[Reading, Floats]  # with the errors of its values
 
 
-def wanted(values: Floats, errors: Floats, digits: int) -> Floats:
-    """The error to aim at: relative, or absolute for a value that cannot be told from zero."""
-    return 0.5 * 10.0 ** -min(digits, 300) * np.where(abs(values) > errors, abs(values), 1)
+def wanted(reading: Reading, errors: Floats, digits: int) -> Floats:
+    """The error to aim at. A value is taken for zero only beside the size of what cancels in it."""
+    values = abs(reading.values)
+    return (
+        0.5 * 10.0 ** -min(digits, 300) * np.where(values > errors, values, reading.size.clip(0, 1))
+    )
 
 
 def _spread(ladder: list[Floats]) -> Floats:
@@ -37,47 +41,50 @@ def _spread(ladder: list[Floats]) -> Floats:
 
 def on_meshes(problem: Problem, digits: int, budget: Budget) -> Iterator[Result]:
     """Ever finer meshes, which widen whenever a wider one disagrees more than a finer one."""
-    mesh, tolerance = Mesh(problem, digits), 10.0 ** -np.clip(digits + 5, 9, 15)
+    mesh = Mesh(problem, digits)
 
     @cache
     def solution(level: int, reach: int) -> Reading:
+        tolerance = 10.0 ** -min(8 + level, digits + 5 + level / 4, 15)
         return read(mesh.chain(level, reach, budget), problem, tolerance, budget)
 
     def widening(level: int, reach: int) -> Floats:
         wide = solution(level, reach + 1)
         change = abs(wide.values - solution(level, reach).values)
         # Weight piled on the rim means that both regions are too small, even if they agree.
-        return np.where(wide.rim > 0.05, np.inf, 10 * change)
+        # So does an observable that is zero throughout.
+        blind = (wide.rim > 0.05) | (solution(level, reach).largest == 0)
+        return np.where(blind, np.inf, 10 * change + 3 * wide.at_rim)
 
     first, level, reach = 0, 2, 0
     edge = np.array(np.inf)
     while True:
         ladder = [solution(k, reach).values for k in range(first, level + 1)]
-        values, noise = ladder[-1], solution(level, reach).noise
-        coarse = _spread(ladder) + noise
-        aim = wanted(values, coarse, digits)
-        enough = np.maximum(np.maximum(aim / 2, coarse), 10 * noise)
-        yield values, coarse + edge
+        finest = solution(level, reach)
+        coarse = _spread(ladder) + finest.noise
+        aim = wanted(finest, coarse, digits)
+        enough = np.maximum(np.maximum(aim / 2, coarse), 10 * finest.noise)
+        yield finest, coarse + edge
         # A coarse mesh tests the region cheaply, but adds its own error to the change.
         if not np.all(edge <= enough):
             edge = widening(level - 1, reach)
-            yield values, coarse + edge
+            yield finest, coarse + edge
         if np.all(coarse < aim) or not np.all(edge <= 10 * enough):
             edge = widening(level, reach)
-            yield values, coarse + edge
+            yield finest, coarse + edge
             if not np.all(edge <= 2 * enough):
                 reach += 1 if np.all(edge <= 300 * enough) else 2
                 first, edge = max(level - 3, 0), np.array(np.inf)
                 continue
-        if np.all(coarse + edge <= np.maximum(aim, 30 * noise)) and level > first + 3:
+        if np.all(coarse + edge <= np.maximum(aim, 30 * finest.noise)) and level > 6:
             return  # what remains is rounding
         level += 1
 
 
 def _retimed(chain: Chain, turn: int) -> Chain:
-    """The same generator with its rates rounded differently, so that rounding is put to the test."""
+    """The same generator with its rates rounded differently, to put rounding to the test."""
     factor = 1 + 1 / (turn + 2.1)
-    operators = [operator / factor for operator in chain.operators]
+    operators = [sparse.csr_array(operator / factor) for operator in chain.operators]
 
     def coefficients(time: float) -> list[Floats]:
         return [c * factor for c in chain.coefficients(time)]
@@ -87,9 +94,9 @@ def _retimed(chain: Chain, turn: int) -> Chain:
 
 def on_lattices(lattice: Lattice, digits: int, budget: Budget) -> Iterator[Result]:
     """Ever larger boxes. The weight that leaves a box counts at the observable's largest value."""
-    problem, tolerance = lattice.problem, 10.0 ** -np.clip(digits + 5, 10, 17)
+    problem, tolerance = lattice.problem, 10.0 ** -np.clip(digits + 6, 11, 17)
     before: Reading | None = None
-    probed = False
+    probed, settled, change = False, 0, np.array(np.inf)
     for turn in count():
         # The tolerance changes too: steps in time must not repeat their errors.
         chain = _retimed(lattice.chain(budget), turn)
@@ -104,11 +111,17 @@ def on_lattices(lattice: Lattice, digits: int, budget: Budget) -> Iterator[Resul
         # An observable that vanishes in this box need not vanish beyond it.
         outside = np.where((reading.largest == 0) & lattice.open.any(), np.inf, outside)
         if before is not None and probed:
-            errors = 3 * abs(reading.values - before.values) + outside + reading.noise
-            yield reading.values, errors
-            aim = wanted(reading.values, errors, digits)
+            earlier, change = change, abs(reading.values - before.values)
+            errors = 3 * change + outside + reading.noise
+            if reading.leapt:  # two differences are a fairer sample of rounding than one
+                errors += 3 * (change + earlier)
+            yield reading, errors
+            aim = wanted(reading, errors, digits)
             left = 10 * before.rim.sum(axis=1, keepdims=True) * before.largest + outside
-            if np.all(left <= np.maximum(aim, reading.noise) * 1e-3):
+            settled += bool(
+                np.all(left <= np.maximum(np.maximum(aim, reading.noise), 1e-30) * 1e-2)
+            )
+            if settled > 2 * reading.leapt:
                 return  # what remains is rounding
         before, worst = reading, lost.max(axis=0)
         share = np.select([worst > 1e-2, worst > 1e-7], [0.7, 0.35], 0.15)

@@ -72,7 +72,9 @@ class _Walker:
         return np.asarray(total + np.sqrt(coupling) + abs(rates).sum(axis=0) / 2)
 
 
-def scout(problem: Problem, axes: list[Axis], starts: Floats, weights: Floats, heat: float) -> Cloud:
+def scout(
+    problem: Problem, axes: list[Axis], starts: Floats, weights: Floats, heat: float
+) -> Cloud:
     """Follow paths by Heun's method, each at its own pace, to the horizon or for `_STEPS` steps."""
     rng, walker, horizon = np.random.default_rng(_SEED), _Walker(problem, axes), problem.horizon
     hot = np.arange(2 * _PATHS) >= _PATHS

@@ -89,12 +89,12 @@ class Nodes:
             result = result + self._matrix(weights[:, fits], columns[:, fits], pending[fits], count)
             pending = pending[~fits]
             if not len(pending):
-                return result
+                return sparse.csr_array(result)
         from scipy.spatial import KDTree
 
         _, nearest = KDTree(self.places.T).query(place[:, pending].T)
         ones = np.ones((1, len(pending)))
-        return result + self._matrix(ones, np.array([nearest]), pending, count)
+        return sparse.csr_array(result + self._matrix(ones, np.array([nearest]), pending, count))
 
     def _matrix(
         self, weights: Floats, columns: Indices, rows: Indices | None = None, count: int = 0

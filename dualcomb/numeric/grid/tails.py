@@ -40,10 +40,12 @@ class FarField:
         self.typical = cloud[:, rng.integers(cloud.shape[1], size=_PROBES)]
         rays = rng.standard_normal((d, _PROBES))
         rays[:, : 2 * d] = np.hstack([np.eye(d), -np.eye(d)])[:, :_PROBES]
-        rays = np.where(self.low > -np.inf, abs(rays), np.where(self.high < np.inf, -abs(rays), rays))
+        rays = np.where(
+            self.low > -np.inf, abs(rays), np.where(self.high < np.inf, -abs(rays), rays)
+        )
         basis = orth(self.free / self.scale) if self.free.size else self.free
         self.rays = self.scale * (basis @ (basis.T @ rays)).round(12)
-        self.times = np.linspace(0, problem.horizon, 8)[1:] if problem.driven else np.zeros(1)
+        self.times = problem.instants
 
     def _ring(self, radius: float) -> Floats:
         points: Floats = (self.typical + radius * self.rays).clip(self.low, self.high)
@@ -53,14 +55,12 @@ class FarField:
         """Raise `NoAnswer` if there is a sign that the expectation does not exist."""
         forever = self.problem.times[-1] == np.inf or self.problem.stationary
         reason = doubt(self.problem.query)
-        if reason is None and not forever:
-            return
         powers = self._powers()
         fault = self._pole() if reason else None
         if reason and not np.all(powers < _STEEPEST):
             fault = reason
         powers = np.nan_to_num(powers, nan=_STEEPEST).clip(0, _STEEPEST)
-        for time in self.times:
+        for time in self.times if reason or forever else ():
             fault = fault or self._runaway(time, forever) or self._heavy(powers, time, forever)
         if fault := fault or self._heavy_draws(powers):
             raise NoAnswer(
@@ -126,10 +126,9 @@ class FarField:
             elapsed += good * step
             step = (step * (0.8 * ratio ** (-1 / 3)).clip(0.1, 4)).clip(0, 1e40)
             outward = (k1 * x / self.scale**2).sum(axis=0) / size(x) ** 2
-            grown = size(x) > 1e4 * first
+            grown = size(x) > 1e12 * first
             if np.any(grown & (outward * elapsed > 1e5) & (step < 1e-5 * elapsed)):
-                if np.any(size(x) > 1e12 * first) or not np.isfinite(k1).all():
-                    return "far from the start, the drift carries paths to infinity in finite time"
+                return "far from the start, the drift carries paths to infinity in finite time"
             stays = (elapsed > 1e35) & (size(x) > first / 2) & (first > 1e3)
             if forever and np.any(stays | (size(x) > 1e30 * first)):
                 return "far from the start, nothing brings the paths back"
@@ -141,7 +140,10 @@ class FarField:
     def _heavy(self, powers: Floats, time: float, forever: bool) -> str | None:
         """Look at L|x|^p / |x|^p far out: it must stay bounded, and for t = oo be negative."""
         problem = self.problem
-        for i in np.flatnonzero(powers):
+        for i in np.flatnonzero(powers).tolist():
+            pulled = any(c.has(problem.state[i]) for c in problem.generator._coefficients())
+            if forever and problem.generator.covariance and not pulled:
+                return f"nothing brings the paths back along {problem.state[i].name}"
             p, growth, noise = powers[i], [], []
             for x in (self._along(i, 1e2), self._along(i, 1e4)):
                 spread = p * (p - 1) / 2 * problem.covariance(x, time)[i] / x[i] ** 2
@@ -155,7 +157,9 @@ class FarField:
             unbounded = (noise[1] > 5 * noise[0]) & (growth[1] > 5 * abs(growth[0]))
             lasting = (noise[1] > noise[0] / 5) & (growth[1] > -1e-3 * noise[1])
             if np.any(unbounded | (forever & lasting)):
-                return f"the tail of {problem.state[i].name} is too heavy for a moment of order {p:g}"
+                return (
+                    f"the tail of {problem.state[i].name} is too heavy for a moment of order {p:g}"
+                )
         return None
 
     def _heavy_draws(self, powers: Floats) -> str | None:
@@ -177,7 +181,7 @@ class FarField:
         found: list[Floats] = []
         for radius in (1, 3, 10, 100, 1e4) if basis.size and not periodic else ():
             for origin in self._ring(radius).T[:16]:
-                zero = root(residual, np.zeros(len(back)), (origin,), options={"maxfev": 120})
+                zero = root(residual, np.zeros(len(back)), (origin,), tol=1e-6)
                 point = origin + basis @ zero.x
                 inside = np.all((self.low[:, 0] < point) & (point < self.high[:, 0]))
                 known = any(abs((point - p) / self.scale[:, 0]).max() < 1e-3 for p in found)
