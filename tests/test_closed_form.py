@@ -332,3 +332,23 @@ def test_formulas_copy_and_print():
             assert twin == formula
             assert twin.subs({"a": 1}) == formula.subs({"a": 1})
         assert r"\neq" in dc.latex(formula) and "!=" in repr(formula)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(6))
+def test_random_triangular_models_against_repeated_differentiation(seed):
+    rng = random.Random(seed)
+
+    def c():
+        return R(rng.randint(-3, 3), rng.randint(1, 2))
+
+    drift = [c() + c() * x + c() * sp.cos(2 * t), c() * y + c() * x**2 + c() * t * x]
+    noise, size, f = [c() + c() * x, c() + c() * x], c() + c() * x, y * (c() * y + x)
+    sde = dc.SDE([x, y], drift, noise, jumps=[dc.Jump(2, [size, 0])])
+    formula = dc.expectation(sde, f, [1, 2]).closed_form().expr
+    for _ in range(4):
+        assert sp.expand(formula.subs(t, 0)) == f.subs({x: 1, y: 2, t: 0})
+        pairs = zip((x, y), drift, noise, strict=True)
+        diffusive = sum(p * f.diff(z) + q**2 * f.diff(z, 2) / 2 for z, p, q in pairs)
+        f = sp.expand(f.diff(t) + diffusive + 2 * (f.subs(x, x + size) - f))
+        formula = formula.diff(t)

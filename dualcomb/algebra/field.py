@@ -135,7 +135,7 @@ class Field:
 
     def _convert(self, expression: sp.Expr) -> Ratio:
         if expression.is_Rational:
-            return self.one * fmpq(expression.p, expression.q)
+            return self.ratio(self._unit * fmpq(expression.p, expression.q))
         if expression.is_Add:
             return sum(map(self.convert, expression.args), self.zero)
         if expression.is_Mul:
@@ -241,6 +241,8 @@ class Field:
             self._seen.append(polynomial)
 
     def to_sympy(self, polynomial: Poly) -> sp.Expr:
+        if len(polynomial) == 1 and polynomial in self.generators:
+            return self.atoms[self.generators.index(polynomial)]
         return to_sympy(polynomial, self.atoms)
 
 

@@ -129,11 +129,15 @@ def _root_sum(mode: Mode, amplitude: Ratio, time: sp.Expr) -> sp.Expr:
 
 def divisors(expr: sp.Expr, signal: Signal | None = None) -> Iterator[sp.Expr]:
     """What must not vanish for `expr`, the expression of `signal`, to be defined."""
-    sums = expr.atoms(sp.RootSum)
-    roots = {root for each in sums for root in each.fun.variables}
-    for power in expr.atoms(sp.Pow):
-        if power.exp.is_Rational and power.exp.p < 0 and not roots & power.base.free_symbols:
-            yield power.base
-    for mode in signal.amplitudes if signal and sums else ():
+    stack, seen, roots = [expr], set(), set()
+    while stack:
+        if (part := stack.pop()).args and part not in seen:
+            seen.add(part)
+            stack += part.args
+            if isinstance(part, sp.RootSum):
+                roots.update(part.fun.variables)
+            elif part.is_Pow and part.exp.is_Rational and part.exp.p < 0:
+                yield from [] if roots & part.base.free_symbols else [part.base]
+    for mode in signal.amplitudes if signal and roots else ():
         if mode.degree > 2 and any(mode.modulus.degrees()[1:]):
             yield factored(mode.field.ratio(mode.inverse(mode.slope).den))  # the discriminant

@@ -1,5 +1,7 @@
 """Closed forms against SymPy's matrix exponential and against ajdmom."""
 
+import multiprocessing
+
 import sympy as sp
 from harness import Row, best_time
 
@@ -8,6 +10,7 @@ import dualcomb as dc
 x, y, v, x0, t, mu, rho = sp.symbols("x y v x_0 t mu rho", real=True)
 k, theta, sigma = sp.symbols("k theta sigma", positive=True)
 ORDER = 7
+PATIENCE = 60  # seconds for SymPy's matrix exponential, which can take many minutes
 
 
 def cir():
@@ -21,6 +24,10 @@ def cir_by_matrix_exponential():
         system[n, n] = -n * k
         system[n, n - 1] = n * k * theta + n * (n - 1) * sigma**2 / 2
     return ((system * t).exp() * sp.Matrix([x0**n for n in range(ORDER + 1)]))[ORDER]
+
+
+def time_matrix_exponential():
+    return best_time(cir_by_matrix_exponential, repeats=1)
 
 
 def heston():
@@ -37,11 +44,16 @@ def heston():
 def run():
     from ajdmom.mdl_1fsv.mom import moment_y
 
+    with multiprocessing.Pool(1) as pool:
+        try:
+            seconds, remark = pool.apply_async(time_matrix_exponential).get(PATIENCE), ""
+        except multiprocessing.TimeoutError:
+            seconds, remark = PATIENCE, ", stopped unfinished: the ratio is a lower bound"
     yield Row(
         "Cox–Ingersoll–Ross E[x⁷], closed form with `.expr`",
-        "SymPy's `Matrix.exp`",
+        f"SymPy's `Matrix.exp`{remark}",
         best_time(cir),
-        best_time(cir_by_matrix_exponential, repeats=1),
+        seconds,
         faster=30,
     )
     yield Row(
