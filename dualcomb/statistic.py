@@ -19,12 +19,11 @@ from dualcomb.model.symbols import entries, name_of, whole
 from dualcomb.numeric.choose import estimates
 from dualcomb.numeric.curve import Curve
 from dualcomb.numeric.estimate import Estimate
-from dualcomb.numeric.method import Method
+from dualcomb.numeric.method import Method, check_request
 from dualcomb.printing.display import Displayed
 from dualcomb.printing.expressions import latex_expr, text_expr
 from dualcomb.storage import Stored
 
-MAX_DIGITS = 100_000
 MAX_MOMENT_ORDER = 1000
 
 
@@ -113,12 +112,7 @@ class Statistic(Stored, Displayed):
                 f"A number needs a value for {', '.join(map(text_expr, unset))}. "
                 f"Set it first, as in .subs({{{name_of(unset[0])!r}: 1}})."
             )
-        if digits is not None and (digits := whole(digits, "digits", 1)) > MAX_DIGITS:
-            raise TooLarge(f"digits can be at most {MAX_DIGITS:,}. Ask for fewer.")
-        if method is not None and not isinstance(method, Method):
-            raise ModelError(
-                f"method must be an object such as Pade(8, 8) or Spectral(), not {method!r:.60}."
-            )
+        digits = check_request(digits, method)
         listed = list(times) if isinstance(times, Iterator) else entries(times, "times")
         exact = tuple(map(self._time, listed))
         found = estimates(query, exact, digits, method) if exact else []

@@ -2,6 +2,7 @@
 
 import pytest
 import sympy as sp
+from scipy.integrate import quad
 from sympy import stats
 
 import dualcomb as dc
@@ -71,7 +72,7 @@ def test_fokker_planck_is_the_adjoint():
     f, p = x**3 + x, sp.exp(-(x**2))
 
     def integral(expr):
-        return sp.Integral(expr, (x, -sp.oo, sp.oo)).evalf()
+        return quad(sp.lambdify(x, expr, "math"), -12, 12)[0]
 
     assert integral(model.generator(f) * p) == pytest.approx(integral(f * model.fokker_planck(p)))
 

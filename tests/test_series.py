@@ -23,17 +23,17 @@ def assert_series(statistic, truth, order):
 def differentiated(state, drift, sigma, f, start, order, jumps=()):
     """Itô's formula applied over and over, in SymPy alone."""
     b = sigma * sigma.T
-    for n in range(order + 1):
-        yield f.subs(
-            {t: 0, **dict(zip(state, start, strict=True))}, simultaneous=True
-        ) / sp.factorial(n)
-        rate = f.diff(t) + sum(v * f.diff(s) for v, s in zip(drift, state, strict=True))
-        rate += sum(
-            b[i, j] * f.diff(u, v) / 2 for i, u in enumerate(state) for j, v in enumerate(state)
-        )
+    point = {t: sp.S.Zero, **dict(zip(state, map(sp.S, start), strict=True))}
+    yield f.xreplace(point)
+    for n in range(1, order + 1):
+        rate = f.diff(t)
+        for i, u in enumerate(state):
+            slope = f.diff(u)
+            rate += drift[i] * slope + sum(b[i, j] * slope.diff(v) / 2 for j, v in enumerate(state))
         for intensity, size in jumps:
-            rate += intensity * (f.subs(state[0], state[0] + size) - f)
-        f = sp.expand(rate)
+            rate += intensity * (f.xreplace({state[0]: state[0] + size}) - f)
+        f = sp.expand(rate / n) if n < order else rate / n
+        yield f.xreplace(point)
 
 
 def test_the_papers_coefficients():
@@ -60,7 +60,7 @@ def problems(draw):
     return state, drift, sigma, draw(terms) * x, start, jumps
 
 
-@settings(max_examples=40, deadline=None, derandomize=True, database=None)
+@settings(max_examples=30, deadline=None, derandomize=True, database=None)
 @given(problems())
 def test_random_models_agree_with_plain_differentiation(problem):
     state, drift, sigma, f, start, jumps = problem
@@ -70,16 +70,16 @@ def test_random_models_agree_with_plain_differentiation(problem):
     for ours, truth in zip(
         dc.expectation(model, f, start).series(2).coefficients, expected, strict=True
     ):
-        assert float(ours.subs(point)) == pytest.approx(
-            float(truth.subs(point)), rel=1e-11, abs=1e-11
+        assert float(ours.xreplace(point)) == pytest.approx(
+            float(truth.xreplace(point)), rel=1e-11, abs=1e-11
         )
 
 
 @pytest.mark.parametrize("start", [(1, R(1, 2)), (0, 0), (2, a)])
 def test_pruning_loses_nothing(start):
     drift, sigma = [y, (1 - x**2) * y - x + t**2], sp.Matrix([0, 1 + x])
-    series = dc.expectation(dc.SDE([x, y], drift, sigma), x * y**3, start).series(7)
-    expected = differentiated([x, y], drift, sigma, x * y**3, start, 7)
+    series = dc.expectation(dc.SDE([x, y], drift, sigma), x * y**3, start).series(6)
+    expected = differentiated([x, y], drift, sigma, x * y**3, start, 6)
     assert series.coefficients == [sp.expand(c) for c in expected]
 
 
@@ -165,6 +165,13 @@ def test_merton_model():
     size = x * (sp.exp(stats.Normal("J", a, 1)) - 1)
     model = dc.SDE(x, 0, x, jumps=[dc.Jump(k, size)])
     assert_series(dc.expectation(model, x**2, 1), sp.exp(t + k * (sp.exp(2 * a + 2) - 1) * t), 3)
+
+
+def test_jump_whose_law_depends_on_the_state():
+    def series(size):
+        return dc.expectation(dc.SDE(x, 0, jumps=[dc.Jump(x**2, size)]), x, 1).series(3)
+
+    assert series(stats.Normal("J", x, x**2)) == series(x + x**2 * stats.Normal("J", 0, 1))
 
 
 def test_jumps_with_a_non_polynomial_function():

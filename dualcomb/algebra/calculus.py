@@ -4,6 +4,8 @@ from itertools import combinations
 
 import sympy as sp
 
+from dualcomb.algebra.laws import free_symbols
+
 _KINKS = (sp.Abs, sp.sign, sp.Heaviside, sp.Piecewise, sp.Max, sp.Min, sp.floor, sp.ceiling, sp.Mod)
 
 
@@ -47,4 +49,4 @@ def polynomial_degree(expr: sp.Expr, variables: set[sp.Symbol]) -> int | None:
     if expr.is_Pow and expr.exp.is_Integer and expr.exp > 0:
         degree = polynomial_degree(expr.base, variables)
         return None if degree is None else degree * int(expr.exp)
-    return None if expr.free_symbols & variables else 0
+    return None if free_symbols(expr) & variables else 0

@@ -13,9 +13,9 @@ import sympy as sp
 
 from dualcomb.algebra.compile import Array
 from dualcomb.errors import ModelError
-from dualcomb.model.symbols import entries, name_of, whole
+from dualcomb.model.symbols import entries, name_of
 from dualcomb.numeric.estimate import Estimate
-from dualcomb.numeric.method import Method
+from dualcomb.numeric.method import Method, check_request
 from dualcomb.numeric.parallel import check_executor, submitted
 from dualcomb.printing.display import Displayed, latex_table, text_table
 from dualcomb.printing.expressions import latex_expr, text_expr
@@ -122,10 +122,7 @@ def sweep(
     axes = _axes(statistic, grid)
     # Faults that every point would share are raised once, here.
     time = statistic._time(t)
-    if digits is not None:
-        whole(digits, "digits", 1)
-    if method is not None and not isinstance(method, Method):
-        raise ModelError(f"method must be an object such as Pade(8, 8), not {method!r:.60}.")
+    check_request(digits, method)
     if executor is not None:
         # A copy holds no executor: tasks that wait for tasks in their own pool would deadlock.
         method = copy.copy(method)

@@ -6,13 +6,16 @@ from typing import Any
 
 import sympy as sp
 
+from dualcomb.errors import ModelError, TooLarge
 from dualcomb.model.query import Query
+from dualcomb.model.symbols import whole
 from dualcomb.numeric.estimate import Estimate
 from dualcomb.printing.display import Displayed
 from dualcomb.storage import Stored
 
 DEFAULT_DIGITS = 12  # what digits=None aims at
 LEAST_DIGITS = 3  # below this, digits=None raises
+MOST_DIGITS = 100_000
 
 
 class Method(Stored, Displayed):
@@ -33,3 +36,14 @@ class Method(Stored, Displayed):
         values = {field.name: getattr(self, field.name) for field in fields}
         settings = (f"{k}={v}" for k, v in values.items() if isinstance(v, int | float | sp.Number))
         return rf"\texttt{{{type(self).__name__}({', '.join(settings)})}}".replace("_", r"\_")
+
+
+def check_request(digits: Any, method: Any) -> int | None:
+    """Refuse what is no number of digits or no method, and return the digits."""
+    if method is not None and not isinstance(method, Method):
+        raise ModelError(
+            f"method must be an object such as Pade(8, 8) or Spectral(), not {method!r:.60}."
+        )
+    if digits is not None and whole(digits, "digits", 1) > MOST_DIGITS:
+        raise TooLarge(f"digits can be at most {MOST_DIGITS:,}. Ask for fewer.")
+    return None if digits is None else int(digits)
