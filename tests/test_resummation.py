@@ -81,6 +81,13 @@ def test_a_doubtful_series_is_never_converged(model):
         dc.expectation(model, "x", 1).evaluate("0.01", method=METHOD)
 
 
+def test_a_ring_of_many_oscillators():
+    # From equal starts and without noise, the coupling vanishes.
+    ring = "; ".join(f"dx{i} = (x{(i + 1) % 8} - x{i} - x{i}^3) dt" for i in range(8))
+    estimate = dc.expectation(ring, "x0", [1] * 8).evaluate("0.01", 10, METHOD)
+    assert abs(estimate.value - 1 / mp.sqrt("1.02")) <= estimate.error
+
+
 def test_zeros():
     odd = dc.expectation("dx = -x^3 dt + dW", "x", 0).evaluate(1, 30, METHOD)
     assert odd.value == odd.error == 0

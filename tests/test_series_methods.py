@@ -174,7 +174,7 @@ def test_every_kind_of_statistic(statistic, truth, method):
     assert float(estimate) == pytest.approx(
         truth, rel=0.02 if isinstance(method, dc.Resolvent) else 1e-6
     )
-    assert abs(float(estimate) - truth) <= 10 * estimate.error + 1e-15 < 0.1 * truth
+    assert abs(float(estimate) - truth) <= 3 * estimate.error + 1e-15 < 0.1 * truth
 
 
 @pytest.mark.parametrize("method", METHODS, ids=repr)

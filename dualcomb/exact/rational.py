@@ -171,6 +171,9 @@ def _solve(field: Field, series: Sequence[sp.Expr], m: int, n: int) -> list[tupl
             a, b = row[width] / common, other[width] / common
             pairs = zip(other, row, strict=True)
             other = _primitive([field.product(a, x) - field.product(b, y) for x, y in pairs])
+            # Long fractions cost the square of their length.
+            longest = max((c.leading_coefficient().height_bits() for c in other if c), default=0)
+            field.spend(len(other) * (longest // 64) ** 2)
         rows[1 - pivot] = other[:width] + other[width + 1 :]
         rows[pivot] = [zero, *row[: width - 1], *row[width:-1]]
         excess[pivot] += 1

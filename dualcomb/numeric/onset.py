@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 import sympy as sp
 
-from dualcomb.exact.validity.bounds import LINE, Box
+from dualcomb.exact.validity.bounds import LINE, Box, to_float
 from dualcomb.exact.validity.subsystem import Subsystem, subsystem
 from dualcomb.model.query import Query
 
@@ -100,7 +100,7 @@ def _depth(system: Subsystem) -> int:
 def _value(expr: sp.Expr, point: dict[sp.Symbol, sp.Expr]) -> float:
     """`expr` at the start, where anything random counts as one."""
     value = expr.xreplace({x: point.get(x, sp.S.One) for x in expr.free_symbols})
-    return float(np.clip(float(value), -1e300, 1e300)) if value.is_real else 0.0
+    return float(np.clip(to_float(value), -1e300, 1e300)) if value.is_real else 0.0
 
 
 def _size(expr: sp.Expr, point: dict[sp.Symbol, sp.Expr]) -> float:

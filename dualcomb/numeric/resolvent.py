@@ -154,7 +154,9 @@ def _accelerated(ctx: Any, values: list[Any], levels: int, noise: Any, steps: in
         sources = [*sources[-1:], *row[-3:]]
         pairs = [_aitken(row[k : k + 3], twin[k : k + 3]) for k in range(len(row) - 2)]
         row, twin = [z for z, _ in pairs], [z for _, z in pairs]
-    return row[0], expansion.spread(ctx, row[0], [*sources, twin[0]])
+    # On an error that falls as 1/M, a level gains only a factor of two, however still it looks.
+    left = abs(row[0] - values[-1]) / 2 ** (levels - 1)
+    return row[0], max(left, expansion.spread(ctx, row[0], [*sources, twin[0]]))
 
 
 def _aitken(*triples: list[Any]) -> list[Any]:

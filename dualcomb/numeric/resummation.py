@@ -85,27 +85,33 @@ class Resummation(Method):
         limit = self.max_order or _MAX_ORDERS[min(size, len(_MAX_ORDERS)) - 1]
         if digits is None and self.max_order is None and size < 4:
             limit = min(limit, max(_BUDGET, 2 * math.ceil(min(blind.order, limit))))
-        order = max(_FIRST_ORDER, math.ceil(min(blind.order, limit)) + 8 if any(times) else 0)
+        # With many states, each further order costs several times all those before it.
+        first, growth = (_FIRST_ORDER, _GROWTH) if size <= 4 else (_FIRST_ORDER // 2, 1.0)
+        order = max(first, math.ceil(min(blind.order, limit)) + first // 3 if any(times) else 0)
         note = f"The series would need more than max_order={limit} terms."
         best = [self._unknown(note)] * len(times)
         histories: dict[int, History] = {i: [] for i in range(len(times))}
         while histories and order <= limit:
             try:
-                sums = _Sums(query, order - order % 2, goal, blind)
+                order -= order % 2
+                sums = _Sums(query, order, goal, blind)
                 for i, history in list(histories.items()):
                     estimate = Estimate(*sums.at(times[i]), "converged", self)
                     gained = _gained(estimate.value, estimate.error)
-                    if estimate.meets(goal) or all(gained >= earlier for _, earlier in history):
+                    better = all(gained >= earlier for _, earlier in history)
+                    if better or estimate.meets(goal) or best[i].kind != "converged":
                         best[i] = self._judged(estimate, order)
                     history += [] if sums.silent else [(order, gained)]
                     if estimate.meets(goal) or _hopeless(history, limit, digits):
                         del histories[i]
             except TooLarge:
+                note = f"The series to order {order} has too many terms."
+                best = [e if e.kind == "converged" else self._unknown(note) for e in best]
                 break
-            if order == limit:
+            if order + 2 > limit:
                 break
             wanted = max((_needed(history, goal) for history in histories.values()), default=0)
-            order = min(limit, math.ceil(min(max(wanted, 1.15 * order), _GROWTH * order)))
+            order = min(limit, math.ceil(max(min(wanted, growth * order), 1.15 * order, order + 2)))
         return best
 
     def _judged(self, estimate: Estimate, order: int) -> Estimate:

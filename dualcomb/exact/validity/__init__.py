@@ -12,7 +12,7 @@ from dataclasses import replace
 import sympy as sp
 from sympy.utilities.iterables import strongly_connected_components
 
-from dualcomb.exact.validity.bounds import EXPONENTIALS, HUGE, Box, degree
+from dualcomb.exact.validity.bounds import EXPONENTIALS, HUGE, Box, degree, to_float
 from dualcomb.exact.validity.domain import Doubt, check_signs, state_space
 from dualcomb.exact.validity.lyapunov import Block, is_affine
 from dualcomb.exact.validity.subsystem import Subsystem, subsystem
@@ -31,7 +31,7 @@ def doubt(query: Query, until: sp.Expr | None = None) -> str | None:
     """
     system, time = subsystem(query), query.sde.time
     ranges = {z: support for z, (support, _) in system.laws.items()}
-    box = Box({**ranges, time: (0.0, HUGE if until is None else float(until))})
+    box = Box({**ranges, time: (0.0, HUGE if until is None else to_float(until))})
     try:
         _prove(system, box, set() if until is None else {time})
     except Doubt as reason:

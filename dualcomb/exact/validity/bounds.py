@@ -9,6 +9,9 @@ from itertools import product
 
 import sympy as sp
 
+from dualcomb.algebra.precision import context, to_mp
+from dualcomb.errors import ModelError
+
 Range = tuple[float, float]
 Powers = dict[sp.Symbol, float]  # the product of (1 + |x|)^power
 
@@ -45,7 +48,7 @@ class Box:
         if expr in self.ranges:
             return self.ranges[expr]
         if expr.is_number and expr.is_extended_real:
-            value = float(expr)
+            value = to_float(expr)
             if not value and not expr.is_zero:  # underflow must not lose the sign
                 value = TINY if expr.is_positive else -TINY
             return value, value
@@ -145,6 +148,14 @@ class Box:
             return
         for part in expr.args:
             yield from self.singularities(part, variables)
+
+
+def to_float(number: sp.Expr) -> float:
+    """SymPy's own `float` may set mpmath's shared precision."""
+    try:
+        return float(to_mp(context(40), number).real)
+    except ModelError:  # a number that only SymPy can evaluate, such as an integral
+        return float(number)
 
 
 def degree(powers: Powers, weights: Mapping[sp.Symbol, float]) -> float:

@@ -121,14 +121,19 @@ def _is_count(system: Subsystem, form: sp.Expr) -> bool:
     if any(system.drift[x] != 0 or system.variance(x) != 0 for x in states):
         return False
     first = form.xreplace({x: system.start[x] for x in states if system.start[x] is not None})
-    if first.is_number and not (first.is_Integer and first >= 0):
+    if first.is_negative:
         return False
     box = Box({z: support for z, (support, _) in system.laws.items()}, presume=True)
     x = states[0]
-    for rate, sizes in system.jumps:
-        change = sp.Add(*(slope * sizes.get(y, 0) for y, slope in slopes.items()))
-        if change.is_number and not change.is_Integer:
+    changes = [
+        (rate, sp.Add(*(slope * sizes.get(y, 0) for y, slope in slopes.items())))
+        for rate, sizes in system.jumps
+    ]
+    for amount in (first, *(change for _, change in changes)):
+        random = not amount.free_symbols.isdisjoint(system.laws)
+        if (amount.is_number or random) and not amount.is_integer:
             return False
+    for rate, change in changes:
         if box.bounds(change)[0] >= 0:
             continue
         if not change.is_Integer or change < -100:
@@ -156,10 +161,10 @@ def _candidates(system: Subsystem, x: sp.Symbol, box: Box) -> list[Wall]:
     for place, needed in places.items():
         low, high = LINE if start is None else box.bounds(start - place)
         if needed:
-            slope = sp.factor(variance / (x - place)).xreplace({x: place})
-            inside = lenient.bounds(slope.xreplace(dict.fromkeys(states, sp.S.One)))
-            known = start is not None and start.is_number and (low > 0 or high < 0)
-            upper = high < 0 if known and place.is_number else inside[1] < 0
+            upper = high < 0
+            if not (start is not None and (start - place).is_number and (low > 0 or upper)):
+                slope = sp.factor(variance / (x - place)).xreplace({x: place})
+                upper = lenient.bounds(slope.xreplace(dict.fromkeys(states, sp.S.One)))[1] < 0
             walls.append(Wall(x, place, -1 if upper else 1, needed))
         else:
             counted = _on_lattice(system, x) or (start is None and box.presume)
@@ -188,7 +193,11 @@ def _zeros(expr: sp.Expr, x: sp.Symbol, states: set[sp.Symbol]) -> dict[sp.Expr,
             continue
         poly = factor.as_poly(x)
         if poly is not None and (poly.domain.is_ZZ or poly.domain.is_QQ):
-            zeros |= dict.fromkeys(poly.real_roots(), odd)
+            if poly.degree() <= 2:
+                zeros |= dict.fromkeys(poly.real_roots(), odd)
+            else:  # no formula, and only signs at the wall are needed
+                ends = poly.intervals(eps=sp.Rational(1, 10**30))
+                zeros |= {(low + high) / 2: odd for (low, high), _ in ends}
         elif poly is not None and poly.degree() == 1:
             zeros[-poly.nth(0) / poly.nth(1)] = odd
         elif poly is not None and poly.degree() == 2:

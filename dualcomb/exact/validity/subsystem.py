@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import sympy as sp
 
-from dualcomb.algebra.laws import random_symbols
+from dualcomb.algebra.laws import law, random_symbols
 from dualcomb.exact.validity.bounds import LINE, Box, Range
 from dualcomb.model.query import Query
 
@@ -117,7 +117,11 @@ def subsystem(query: Query) -> Subsystem:
 
     def plain(expr: sp.Expr) -> sp.Expr:
         for variable in random_symbols(expr):
-            symbols.setdefault(variable, sp.Dummy(str(variable), real=True))
+            values = _values(variable)
+            whole = (
+                not isinstance(values, sp.Interval) and values.is_subset(sp.S.Integers)
+            ) or None
+            symbols.setdefault(variable, sp.Dummy(str(variable), real=True, integer=whole))
         return expr.xreplace(symbols)
 
     covariance: dict[sp.Symbol, dict[sp.Symbol, sp.Expr]] = {x: {} for x in state}
@@ -156,15 +160,20 @@ _TAILS = {
 }
 
 
-def _law(variable: sp.Expr) -> tuple[Range, float]:
-    distribution = getattr(variable.pspace, "distribution", None)
+def _values(variable: sp.Expr) -> sp.Set:
     try:
-        values = distribution.set  # type: ignore[union-attr]
-        values = sp.FiniteSet(*values) if isinstance(values, (set, list)) else values
-        box = Box({})
-        support = box.bounds(values.inf)[0], box.bounds(values.sup)[1]
+        values = law(variable).set
     except (AttributeError, NotImplementedError, TypeError):
+        return sp.S.Reals
+    return values if isinstance(values, sp.Set) else sp.FiniteSet(*values)
+
+
+def _law(variable: sp.Expr) -> tuple[Range, float]:
+    values, box = _values(variable), Box({})
+    try:
+        support = box.bounds(values.inf)[0], box.bounds(values.sup)[1]
+    except (NotImplementedError, TypeError):
         support = LINE
     if all(map(math.isfinite, support)):
         return support, 0.0
-    return support, _TAILS.get(type(distribution).__name__, math.inf)
+    return support, _TAILS.get(type(law(variable)).__name__, math.inf)
