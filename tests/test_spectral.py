@@ -88,6 +88,7 @@ KNOWN = {
     "forcing": ("dx = (sin(t) - x) dt + dW", "x", 0, "1e6", (mp.sin(1e6) - mp.cos(1e6)) / 2),
     "pulse": ("dx = exp(-1e6 (t - 0.37)^2) dt + dW", "x", 0, 1, mp.sqrt(mp.pi) / 1000),
     "growing noise": ("dx = t dW", "x^2 + t", 0, 2, number(14) / 3),
+    "noise switched on": ("dx = -x dt + Heaviside(t - 1) dW", "x^2", 0, 2, (1 - e**-2) / 2),
     "bridge": ("dx = -x / (1 - t) dt + dW", "x^2", 0, "0.9", number("0.09")),
 }
 
@@ -264,3 +265,13 @@ def test_a_dense_curve_does_not_step_over_fast_motion():
     wave = dc.expectation("dx = 60 dt + 0.1 dW", "2 + cos(x)", 0)
     for t, estimate in zip(times, wave.curve(times, digits=8, method=dc.Spectral()), strict=True):
         check(estimate, 2 + mp.cos(int(60 * t)) * mp.exp(-number(t.p) / t.q / 200), 8)
+
+
+def test_statistics_from_the_grid_are_centred_too():
+    # Births at rate 50 and deaths at rate x from 0 give a Poisson law: all cumulants are equal.
+    x = sp.Symbol("x")
+    sde = dc.SDE(x, drift=0, jumps=[dc.Jump(50, 1), dc.Jump(x, -1)])
+    times = [sp.Rational(1, 100), 3]
+    curve = dc.cumulant(sde, x, 3, 0).curve(times, digits=7, method=dc.Spectral())
+    for t, estimate in zip([number("0.01"), 3], curve, strict=True):
+        check(estimate, -50 * mp.expm1(-t), 7)

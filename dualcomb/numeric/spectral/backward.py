@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -65,7 +66,10 @@ def run(
 
     def drive(latest: Any, earliest: Any) -> None:
         breaks = [s for s in model.breaks(float(latest)) if s > earliest]
-        march.drive(generator, [latest, *breaks[::-1], earliest])
+        # A stage may fall on a break, where it needs the coefficient's value just after.
+        after = {s: s * (1 + 4 * EPS) for s in breaks} | {0.0: 1e-300}
+        stops = [latest, *breaks[::-1], earliest]
+        march.drive(lambda time: generator(after.get(float(time), time)), stops)
 
     steady: Operator | None = None
     if model.autonomous:
@@ -93,6 +97,12 @@ def run(
             march.advance(steady, now, now := float(time))
         readings.append(march.read(functional))
     value, rounding, tails = map(np.array, zip(*readings, strict=True))
+    # An early time is not affected by what the mesh misses where paths get only later.
+    shares = [
+        2.0 ** math.ceil(math.log2(float(t + problem.lag) / region.horizon)) for t in problem.times
+    ]
+    relevance = {s: region.relevance(mesh, s) if s < 1 else march.relevance for s in set(shares)}
+    tails *= [relevance[share] for share in shares]
     return value, rounding * (1 + start.noise / EPS), tails
 
 

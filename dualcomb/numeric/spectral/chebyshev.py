@@ -119,16 +119,12 @@ def slowest_rate(problem: Pencil, kept: range) -> float:
     from scipy.linalg import lu_factor, lu_solve
 
     def dense(band: Band) -> Array:
-        size = len(problem.f)
-        matrix = np.zeros((size, size))
-        for k, entries in band.items():
-            matrix += (
-                np.diag((entries / (1 << problem.bits)).astype(float))[
-                    np.clip(np.arange(size) - k, 0, size - 1)
-                ]
-                * ((np.arange(size) - k >= 0) & (np.arange(size) - k < size))[:, None]
-            )
-        return matrix[np.ix_(kept, kept)]
+        matrix = np.zeros((len(kept), len(kept)))
+        for offset, entries in band.items():
+            for j, column in enumerate(kept):
+                if column + offset in kept:
+                    matrix[kept.index(column + offset), j] = entries[column] / (1 << problem.bits)
+        return matrix
 
     mass = dense(problem.identity)
     factors = lu_factor(dense(problem.generator) - mass)

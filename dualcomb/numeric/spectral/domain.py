@@ -117,14 +117,14 @@ class Region:
             smooth and side.end.kind != "open" and model.a.diff(x).subs(x, side.end.position) != 0
         )
 
-    def relevance(self, mesh: Mesh) -> Array:
-        """Per element, about the chance that a path gets there."""
+    def relevance(self, mesh: Mesh, share: float = 1) -> Array:
+        """Per element, about the chance that a path gets there within a share of the time."""
         edges = mesh.edges
         if self.circle:
             return np.ones(len(edges) - 1)
         left, right = self.sides
         points = np.concatenate([left.points[::-1], right.points]).astype(float)
-        cost = np.minimum(np.concatenate([left.cost[::-1], right.cost]), 700)
+        cost = np.minimum(np.concatenate([left.cost_by(share)[::-1], right.cost_by(share)]), 700)
         nearest = np.clip(self.low, edges[:-1], edges[1:]).astype(float)
         # What an element at a wall misses is the wall's own layer, on its far side.
         if mesh.ends[0] == "wall" and edges[1] < self.low:
@@ -135,8 +135,8 @@ class Region:
         for side, near, far in ((left, edges[0], edges[1:]), (right, edges[-1], edges[:-1])):
             if side.end.kind == "reflecting" and near == wide(side.end.position):
                 # Paths touch such an end, but spend no time on it.
-                share = np.abs(far - near) / min(self._cores, default=edges[-1] - edges[0])
-                chance *= np.minimum(100 * share.astype(float) ** side.end.power, 1)
+                part = np.abs(far - near) / min(self._cores, default=edges[-1] - edges[0])
+                chance *= np.minimum(100 * part.astype(float) ** side.end.power, 1)
         return np.asarray(chance)
 
     @functools.cached_property

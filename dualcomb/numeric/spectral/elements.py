@@ -20,7 +20,7 @@ from dualcomb.numeric.spectral.stepping import March
 
 _LEVELS = 5
 _DEEPER = 5  # each level leaves out e^5 times less of the tails
-_MOST_ELEMENTS = 1200
+_MOST_ENTRIES = 300_000  # elements times order squared: about 200 MB in all
 
 
 def solve(problem: Problem, digits: int, budget: Budget) -> list[tuple[float, float]]:
@@ -100,10 +100,13 @@ def _levels(
                 effort = min(growth / 6, 4 * effort)
                 continue
             allowed = np.maximum(tolerance * np.abs(value), rounding)
-            finer = _split(mesh, (tails / allowed[:, None]).max(axis=0) * 10**level / 30)
+            finer = _split(
+                mesh,
+                (tails / allowed[:, None]).max(axis=0) * (10**level / 30 if level else 1 / 300),
+            )
             if len(finer) == len(edges):
                 break
-            if len(edges := finer) > _MOST_ELEMENTS:
+            if len(edges := finer) * order**2 > _MOST_ENTRIES:
                 raise Exhausted
         else:
             raise Exhausted

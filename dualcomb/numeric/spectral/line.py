@@ -81,11 +81,10 @@ class _Line:
         model, law, clock = self.model, self.law, tuple(map(wide, times))
         if self.fixed and later == 1 and (times == [0] or self._at_rest()):
             return [self._constant(f.subs(model.x, self.start))] * len(times)
+        if law is not None and (times != [0] or later != 1):
+            model.require_integrable(f * later, *law(0, sp.S.Zero).extent(sp.S.One, model.x, 40))
         if law is None or times[0].is_infinite:
             law, clock = final_law(model, f * later, law and law(0, sp.S.Zero)), (0.0,)
-        if clock != (0,) or later != 1 or law is not self.law:
-            low, high = law(0, sp.S.Zero).extent(sp.S.One, model.x, 40)
-            model.require_integrable(f * later, low, high)
         if clock == (0,) and later == 1:
             return [self._mean(law, f)] * len(times)
         law(0, sp.S.Zero).remainder(f * later, model.x)
@@ -95,6 +94,7 @@ class _Line:
         work = (_WORK if self.asked else _WORK_UNASKED) + 1e5 * len(clock)
         pairs: list[Pair] = list(elements.solve(problem, digits, Budget(work, self.report)))
         faint = [k for k, pair in enumerate(pairs) if not has_digits(pair, min(digits, 12))]
+        faint = [k for k in faint if math.isfinite(pairs[k][1])]
         if len(faint) <= 4 and precise.applies(model, f) and not model.a.has(model.x):
             faint = []  # for a few times, exact resolvents are quicker
         if faint and later == 1 and (half := self._odd_half(f, [clock[k] for k in faint])):

@@ -32,6 +32,13 @@ class Side:
     cost: Array
     depth: Array
     remainder: float = -np.inf  # the log of the share of E|f| at the last point
+    log_psi: Array | None = None  # after the first point, for each lambda
+
+    def cost_by(self, share: float) -> Array:
+        """The cost of the points within a share of the time."""
+        if share == 1 or self.log_psi is None:
+            return self.cost
+        return np.fmax(self.cost, np.append(0, (self.log_psi - share * _RATES).max(axis=1)))
 
     def cut(self, depth: float) -> Any:
         """The first point beyond which about exp(-depth) of the answer lies, or None."""
@@ -111,7 +118,8 @@ class _Scan:
         middles = (points[1:] + points[:-1]) / 2
         b, a = self.model.envelope(middles, self.direction, self.horizon)
         growth = _growth(b, a, widths, _RATES / self.horizon)
-        cost = np.nan_to_num((growth.cumsum(axis=0) - _RATES).max(axis=1), nan=np.inf)
+        log_psi = growth.cumsum(axis=0)
+        cost = np.nan_to_num((log_psi - _RATES).max(axis=1), nan=np.inf)
         cost = np.append(0, np.maximum.accumulate(np.maximum(cost, 0)))
         # A far point counts only for the share of the time that a path stays there.
         haste = np.log1p(self.horizon * (a / near[1:] + np.abs(b)) / near[1:])
@@ -121,7 +129,8 @@ class _Scan:
         beyond = np.maximum.accumulate(weight[::-1])[::-1]
         depth = np.minimum(cost[1:], beyond[0] - beyond if beyond[0] > -1e300 else np.inf)
         remainder = weight[-1] - beyond[0]
-        return Side(self.end, points, gone, cost, np.append(0, depth), remainder), growth, size
+        side = Side(self.end, points, gone, cost, np.append(0, depth), remainder, log_psi)
+        return side, growth, size
 
     def require_moment(self, growth: Array, size: Array) -> None:
         """Refuse if paths explode or f outgrows the tail, however small the chance."""

@@ -269,7 +269,7 @@ def _on_circle(model: Diffusion, period: Any, level: int) -> Measure:
         points = half * (2 * np.arange(count)[:, None] + 1 + ref.nodes)
         b, a = model.coefficients(points)
         slopes = 2 * b / a * half
-        if np.abs(slopes).max() < 1:
+        if np.abs(slopes).max() < 2:
             break
         if (count := 2 * count) > _MOST_PANELS:
             raise NotConverged("The noise is too weak for t = oo on a circle. Ask for a long time.")

@@ -102,7 +102,7 @@ class March:
         u = self.u[1:-1]
         rounded = np.abs(functional).sum(axis=1) @ np.abs(u[..., 1]).max(axis=1)
         rounding = 8 * EPS * rounded / math.sqrt(self.steps) + _UNDERFLOW
-        return float((functional * u[..., 0]).sum()), rounding, self.tails * self.relevance
+        return float((functional * u[..., 0]).sum()), rounding, self.tails.copy()
 
     def _record(self) -> None:
         u = self.u[1:-1]
