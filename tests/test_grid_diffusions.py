@@ -156,16 +156,11 @@ def test_missing_moments_get_no_number(model, f, t, cause):
         dc.expectation(model, f, [0.5, 0]).evaluate(t, method=GRID)
 
 
-@slow
-def test_an_event_beyond_the_first_region_is_not_called_impossible():
-    model = "dx = (y - x) dt; dy = -y dt + dW"
-    tail = dc.expectation(model, "Heaviside(y - 3.6) * Heaviside(x + 100)", [0, 0])
-    truth = math.erfc(3.6 / math.sqrt(1 - math.exp(-2))) / 2
-    estimate = tail.evaluate(1, digits=1, method=GRID)
-    assert abs(estimate.value - truth) <= estimate.error
-
-
 def test_three_states_are_refused_by_name():
     model = "dx = y dt; dy = z dt; dz = (-x - y - z^3) dt + dW"
     with pytest.raises(dc.ModelError, match=r"Spectral.*more than two states.*EulerMaruyama"):
         dc.expectation(model, "x", [1, 0, 0]).evaluate(1, method=GRID)
+
+
+def test_an_observable_of_time_alone():
+    check(dc.expectation(OSCILLATOR, "t + 1", [1, 0]).evaluate(2, digits=12, method=GRID), 3, 12)

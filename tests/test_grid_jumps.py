@@ -7,6 +7,8 @@ from itertools import accumulate
 
 import pytest
 import sympy as sp
+from scipy.integrate import quad
+from scipy.stats import norm, poisson
 from sympy import Rational, stats
 from test_grid_diffusions import GRID, check, check_against_closed_form
 
@@ -118,6 +120,17 @@ def test_jump_diffusions(name):
     drift, diffusion, rate, size = JUMP_DIFFUSIONS[name]
     sde = dc.SDE(x, drift, diffusion, jumps=[dc.Jump(rate, size)])
     check_against_closed_form(dc.expectation(sde, x**2, 1), 2, 7)
+
+
+def test_a_payoff_beyond_the_first_region_is_not_called_zero():
+    # Given n jumps, the state is normal with mean n / 10 and variance 1.
+    def given(n):
+        return quad(lambda u: (u - 8) ** 6 * norm.pdf(u - n / 10), 8, 20, epsabs=0)[0]
+
+    truth = sum(poisson.pmf(n, 1) * given(n) for n in range(30))
+    sde = dc.SDE(x, 0, 1, jumps=[dc.Jump(1, Rational(1, 10))])
+    estimate = dc.expectation(sde, sp.Max(x - 8, 0) ** 6, 0).evaluate(1, digits=2, method=GRID)
+    check(estimate, truth, 2)
 
 
 @pytest.mark.parametrize("seed", range(4))

@@ -58,8 +58,8 @@ class Problem:
         functions = query.functions if paired else query.observables
         whole = query.sde.generator
         self.generator = generator = whole._restrict(functions)
-        if not generator.state:
-            self.generator = generator = whole._restrict(whole.state[:1])
+        if not generator.state:  # a state at rest stands in for none
+            self.generator = generator = Generator(whole.state[:1], whole.time, (sp.S.Zero,), {})
         self.state, self.dimension = generator.state, len(generator.state)
         self.observables = Field(functions[:1] if paired else functions, generator)
         self.later = Field(functions[1:], generator) if paired else None
