@@ -115,6 +115,25 @@ def test_undefined_functions_can_be_set():
     )
 
 
+def test_a_function_is_set_by_the_arguments_of_its_key():
+    f = sp.Function("f")
+    model = dc.SDE([x, y], [f(x), f(y)])
+    for mapping in ({f(x): x**2}, {f(a): a**2}, {f: sp.Lambda(b, b**2)}, {"f(y)": "y^2"}):
+        assert list(model.subs(mapping).drift) == [x**2, y**2]
+    with pytest.raises(dc.ModelError, match="Name its arguments"):
+        model.subs({"f": "x^2"})
+
+
+def test_stratonovich_drift_follows_a_substitution():
+    model = dc.SDE(x, 0, a, calculus="stratonovich")
+    assert model.subs({a: b * x}).drift[0] == b**2 * x / 2
+
+
+def test_fractional_noise_is_not_taken_silently():
+    with pytest.warns(dc.ModelWarning, match="Fractional"):
+        dc.SDE.parse("dx = -x dt + dB_t^H")
+
+
 def test_substitution_is_simultaneous_and_reaches_laws():
     model = dc.SDE(x, a - b * x, jumps=[dc.Jump(1, stats.Normal("J", rho, 1))])
     assert model.parameters == (a, b, rho)
@@ -176,6 +195,22 @@ mean = dc.expectation(ou, x, 1).subs({"gamma": 1})
         (lambda: dc.expectation(ou, x, {"z": 1}), "not a state"),
         (lambda: dc.expectation(ou, x, t), "time 0"),
         (lambda: dc.expectation(3, x), "SDE"),
+        (lambda: dc.SDE(x, sp.DiracDelta(t)), "DiracDelta"),
+        (
+            lambda: dc.expectation(ou, x, stats.Normal("X", stats.Normal("M", 0, 1), 1)),
+            "random parameter",
+        ),
+        (
+            lambda: dc.expectation(ou, x, stats.FiniteRV("C", {a: sp.S.Half, b: sp.S.Half})).subs(
+                {a: b}
+            ),
+            "outcomes",
+        ),
+        (
+            lambda: dc.SDE(x, 0, jumps=[dc.Jump(1, stats.Normal("J", -x, 1))]).fokker_planck(1),
+            "undo",
+        ),
+        (lambda: dc.expectation(ou, sp.tanh(x), stats.Normal("Z", 1, 1)).series(0), "no formula"),
         (lambda: dc.two_time(ou, x, x, 0, lag=-1), "lag"),
         (lambda: dc.cumulant(ou, x, 0), "at least 1"),
         (lambda: dc.expectation(ou, x, 1).evaluate(1), "value for gamma"),

@@ -125,6 +125,8 @@ def test_undefined_function_of_time():
         (sp.Abs(x), 0, "Abs"),
         (sp.sign(x - 1), 1, "sign"),
         (sp.sqrt(t), 1, "sqrt"),
+        (sp.acot(x), 0, "acot"),
+        (sp.frac(x), 1, "frac"),
         (sp.Piecewise((1, x > 2), (0, True)), 2, "Piecewise"),
         (sp.Abs(x), stats.Normal("Z", 0, 1), "Abs"),
     ],
@@ -140,6 +142,27 @@ def test_what_is_not_analytic_is_refused(drift, start, name):
 def test_a_distant_kink_warns(drift):
     with pytest.warns(dc.ModelWarning, match="cannot see the kink"):
         assert_series(dc.expectation(dc.SDE(x, drift, 1), x, -1), -sp.exp(-t), 4)
+
+
+@pytest.mark.parametrize(
+    "drift", [x - sp.floor(x), sp.frac(x), sp.Mod(x, 1), x + 1 - sp.ceiling(x)]
+)
+def test_stairs_are_flat_between_their_steps(drift):
+    with pytest.warns(dc.ModelWarning, match="cannot see the kink"):
+        assert_series(dc.expectation(dc.SDE(x, drift, 1), x, R(1, 2)), sp.exp(t) / 2, 3)
+
+
+@pytest.mark.parametrize(
+    ("start", "mean"),
+    [
+        (stats.Normal("Z", a, 2), sp.sin(k * a) * sp.exp(-2 * k**2)),
+        (stats.Uniform("Z", 0, 2), (1 - sp.cos(2 * k)) / (2 * k)),
+    ],
+)
+def test_a_sine_from_a_random_start(start, mean):
+    assert_series(
+        dc.expectation(dc.SDE(x, 0, 1), sp.sin(k * x), start), mean * sp.exp(-(k**2) * t / 2), 2
+    )
 
 
 def test_substituting_onto_a_kink_is_refused():
@@ -207,6 +230,7 @@ def test_dependent_random_starts():
         stats.Poisson("Z", 3),
         stats.Geometric("Z", R(1, 3)),
         stats.Die("Z", 4),
+        stats.StudentT("Z", 7),
     ],
 )
 def test_moments_of_laws_agree_with_scipy(law):
@@ -222,6 +246,7 @@ def test_moments_of_laws_agree_with_scipy(law):
         "Laplace": reference.laplace(1, 2),
         "Poisson": reference.poisson(3),
         "Geometric": reference.geom(1 / 3),
+        "StudentT": reference.t(7),
         "Die": reference.randint(1, 5),
     }[type(law.pspace.distribution).__name__.removesuffix("Distribution")]
     for n in (1, 4):

@@ -6,11 +6,17 @@ import sympy as sp
 
 from dualcomb.algebra.laws import free_symbols
 
-_KINKS = (sp.Abs, sp.sign, sp.Heaviside, sp.Piecewise, sp.Max, sp.Min, sp.floor, sp.ceiling, sp.Mod)
+_STAIRS = (sp.floor, sp.ceiling, sp.frac, sp.Mod)
+_KINKS = (sp.Abs, sp.sign, sp.Heaviside, sp.Piecewise, sp.Max, sp.Min, sp.atan2, sp.acot, *_STAIRS)
 
 
 def derivative(expr: sp.Expr, x: sp.Symbol, n: int = 1) -> sp.Expr:
     """The n-th derivative with every symbol real. SymPy takes a plain symbol to be complex."""
+    if expr.has(*_STAIRS):  # SymPy leaves their derivatives unevaluated
+        expr = expr.replace(sp.frac, lambda u: u - sp.floor(u))
+        expr = expr.replace(sp.Mod, lambda a, b: a - b * sp.floor(a / b))
+        flat = {part: sp.Dummy(real=True) for part in expr.atoms(sp.floor, sp.ceiling)}
+        return derivative(expr.xreplace(flat), x, n).xreplace({d: p for p, d in flat.items()})
     if not expr.has(sp.Abs, sp.sign):
         return expr.diff(x, n)
     real = {s: sp.Dummy(real=True) for s in expr.free_symbols | {x} if s.is_real is None}
@@ -28,10 +34,12 @@ def kinks(expr: sp.Expr) -> list[tuple[sp.Expr, sp.Expr]]:
             switches = [r.lhs - r.rhs for r in part.atoms(sp.core.relational.Relational)]
         elif isinstance(part, sp.Max | sp.Min):
             switches = [a - b for a, b in combinations(part.args, 2)]
-        elif isinstance(part, sp.floor | sp.ceiling):
+        elif isinstance(part, sp.floor | sp.ceiling | sp.frac):
             switches = [sp.sin(sp.pi * part.args[0])]
         elif isinstance(part, sp.Mod):
             switches = [sp.sin(sp.pi * part.args[0] / part.args[1])]
+        elif isinstance(part, sp.atan2):
+            switches = [abs(part.args[0]) + abs(part.args[1]) + part.args[1]]
         else:
             switches = [part.args[0]]
         found += [(part, switch) for switch in switches]

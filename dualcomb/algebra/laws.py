@@ -35,6 +35,11 @@ def law(variable: sp.Expr) -> Any:
             f"{variable} is not a scalar random variable with a known law. Build dependent values "
             "from independent variables, such as [Z1, Z1/2 + Z2]."
         )
+    if any(map(random_symbols, distribution.args)):
+        raise ModelError(
+            f"The law of {variable} has a random parameter. Write it in independent variables: "
+            "for Normal(M, s), that is M + s*Z."
+        )
     return distribution
 
 
@@ -66,12 +71,15 @@ def _mean(expr: sp.Expr) -> sp.Expr:
     variables = random_symbols(expr)
     if any(random_symbols(call) for call in expr.atoms(AppliedUndef)):
         return stats.Expectation(expr)
-    value = None
-    if len(variables) == 1:
-        value = _tabulated(expr, *variables)
+    value = _tabulated(expr, *variables) if len(variables) == 1 else None
     if value is None:
+        # SymPy can search without end for the integral of anything else.
+        plain = expr.xreplace({v: sp.Dummy() for v in variables})
+        simple = all(isinstance(f, sp.exp) for f in plain.atoms(sp.Function) if not f.is_number)
         try:
-            value = stats.E(expr)
+            value = (
+                stats.E(expr) if simple or all(v.pspace.is_Finite for v in variables) else sp.nan
+            )
         except (NotImplementedError, ValueError, TypeError):
             value = sp.nan
     if value.has(sp.oo, -sp.oo, sp.zoo, sp.nan, sp.Integral, sp.Sum) or random_symbols(value):
@@ -83,27 +91,53 @@ def _mean(expr: sp.Expr) -> sp.Expr:
 
 
 def _tabulated(expr: sp.Expr, variable: sp.Expr) -> sp.Expr | None:
-    """E[X^n exp(s X)] for the common laws, whose integrals take SymPy seconds each."""
-    x = sp.Dummy(real=True)
-    n, s = 0, sp.S.Zero
-    for factor in sp.Mul.make_args(expr.xreplace({variable: x})):
-        base, exponent = factor.as_base_exp()
-        if base == x and exponent.is_Integer and exponent > 0:
-            n += int(exponent)
-        elif base == sp.E and not (exponent / x).has(x):
-            s += exponent / x
-        else:
-            return None
-    distribution = law(variable)
+    """Means of powers, exponentials and sines under common laws. SymPy takes seconds for each."""
+    x, distribution = sp.Dummy(real=True), law(variable)
     name = type(distribution).__name__.removesuffix("Distribution")
-    if any(random_symbols(argument) for argument in distribution.args):
-        return None
+    waves = (sp.sin, sp.cos, sp.sinh, sp.cosh)
+    expr = expr.xreplace({variable: x})
+    expr = expr.replace(lambda f: isinstance(f, waves) and f.has(x), lambda f: f.rewrite(sp.exp))
+    means = []
+    for term in sp.Add.make_args(sp.expand(expr)):
+        constant, term = term.as_independent(x, as_Add=False)
+        n, s = 0, sp.S.Zero
+        for factor in sp.Mul.make_args(term) if term != 1 else ():
+            base, exponent = factor.as_base_exp()
+            if base == x and exponent.is_Integer and exponent > 0:
+                n += int(exponent)
+            elif base == sp.E and not (exponent / x).has(x):
+                s += exponent / x
+            else:
+                return None
+        mean = _tilted(name, distribution.args, n, s)
+        if mean is None:
+            return None
+        means.append(constant * mean)
+    total = sp.Add(*means)
+    if not total.has(sp.I):
+        return total
+    # The terms come in conjugate pairs, so Euler's formula cancels every imaginary unit.
+    total = sp.expand(total).replace(sp.exp, _euler)
+    return None if (real := sp.expand(total)).has(sp.I) else real
+
+
+def _euler(exponent: sp.Expr) -> sp.Expr:
+    angle = exponent.as_coefficient(sp.I)
+    return sp.exp(exponent) if angle is None else sp.cos(angle) + sp.I * sp.sin(angle)
+
+
+def _tilted(name: str, parameters: tuple[sp.Expr, ...], n: int, s: sp.Expr) -> sp.Expr | None:
+    """E[X^n exp(s X)]."""
     if s == 0:
-        return _moment(name, distribution.args, n)
+        return _moment(name, parameters, n) if n else sp.S.One
     if name == "Normal":
-        mean, std = distribution.args
+        mean, std = parameters
         tilted = _moment(name, (mean + s * std**2, std), n)
         return sp.exp(s * mean) * sp.exp(s**2 * std**2 / 2) * tilted
+    if name == "Uniform":
+        left, right = parameters
+        z = sp.Dummy()
+        return ((sp.exp(z * right) - sp.exp(z * left)) / z).diff(z, n).subs(z, s) / (right - left)
     return None
 
 
@@ -134,6 +168,8 @@ def _moment(name: str, parameters: tuple[sp.Expr, ...], n: int) -> sp.Expr | Non
         case "Laplace", (centre, scale):
             evens = range(0, n + 1, 2)
             return sp.Add(*(sp.ff(n, k) * scale**k * centre ** (n - k) for k in evens))
+        case "StudentT", (nu,) if (nu - n).is_positive:
+            return (1 - n % 2) * sp.Mul(*(nu * (k - 1) / (nu - k) for k in range(2, n + 1, 2)))
         case "Poisson", (rate,):
             return sp.Add(*(stirling(n, k) * rate**k for k in range(n + 1)))
         case "Geometric", (p,):

@@ -10,7 +10,7 @@ from typing import Any, Self
 import sympy as sp
 
 from dualcomb.algebra.calculus import derivative
-from dualcomb.algebra.laws import average, free_symbols
+from dualcomb.algebra.laws import average, free_symbols, random_symbols
 from dualcomb.errors import ModelError
 from dualcomb.printing.display import Displayed, join_signed
 from dualcomb.printing.expressions import latex_expr, text_expr
@@ -181,10 +181,12 @@ class FokkerPlanck(Stored, Displayed):
         x = sp.Matrix(self.adjoint.state)
         slope = sp.Matrix(sizes).jacobian(x)
         stretch = sp.eye(len(x)) + slope
-        if self.adjoint._indices(*slope) or stretch.det() == 0:
+        laws = [variable for s in sizes for variable in random_symbols(s)]
+        if self.adjoint._indices(*slope, *laws) or stretch.det() == 0:
             raise ModelError(
                 f"fokker_planck needs to undo the jump of size {text_expr(sp.Tuple(*sizes))}, "
-                "which must be affine in the state and one-to-one. Use the generator instead."
+                "which must be affine in the state and one-to-one, with the state outside its "
+                "law (write x*Z). Use the generator instead."
             )
         before = x - stretch.solve(sp.Matrix(sizes))
         moved = flux.subs(dict(zip(x, before, strict=True)), simultaneous=True)

@@ -27,6 +27,7 @@ class Parts:
     sigma: noise.Sparse | None
     correlation: noise.Sparse | None
     noises: int
+    stratonovich: tuple[sp.Expr, ...] | None  # the drift as given, where that was not Itô's
 
 
 def build(
@@ -78,13 +79,15 @@ def build(
         raise ModelError("A Stratonovich model in several states needs its diffusion, not σσᵀ.")
 
     zero = sp.S.Zero
-    a = tuple(read["drift"].get(i, zero) + extra.get(i, zero) for i in range(d))
+    given = tuple(read["drift"].get(i, zero) for i in range(d))
+    a = tuple(entry + extra.get(i, zero) for i, entry in enumerate(given))
     kept = tuple(
         (rate, tuple(read["jump size"].get((k, i), zero) for i in range(d)))
         for k, rate in read["jump rate"].items()
     )
     known = read["diffusion"] if covariance is None else None
-    return Parts(Generator(x, t, a, b, kept, names), names, known, rho, noises)
+    generator = Generator(x, t, a, b, kept, names)
+    return Parts(generator, names, known, rho, noises, given if stratonovich else None)
 
 
 def _is_stratonovich(calculus: Any) -> bool:

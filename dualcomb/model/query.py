@@ -147,7 +147,7 @@ class Query(Stored):
             data |= {"diffusion": None, "correlation": None, "covariance": dict(own.covariance)}
         else:
             data["diffusion"] = {(kept.index(i), k): v for (i, k), v in sigma.items() if i in kept}
-        data |= {"state": own.state, "drift": own.drift, "jumps": own.jumps}
+        data |= {"state": own.state, "drift": own.drift, "calculus": "ito", "jumps": own.jumps}
         start = Start(tuple(self.start.values[i] for i in kept))
         return replace(self, sde=SDE._from_data(data), start=start)
 

@@ -229,7 +229,9 @@ class SDE(Stored, Displayed):
         return {
             "state": [shown.get(x, x) for x in self.state],
             "time": [self.time],  # in lists, these two are out of a substitution's reach
-            "drift": generator.drift,
+            # A substitution can change the conversion to Itô form, so that is done afterwards.
+            "drift": parts.stratonovich or generator.drift,
+            "calculus": "stratonovich" if parts.stratonovich else "ito",
             "noises": parts.noises,
             "diffusion": parts.sigma,
             "correlation": parts.correlation,
@@ -249,6 +251,7 @@ class SDE(Stored, Displayed):
             None if sigma is None else sp.SparseMatrix(d, m, sigma),
             covariance=upper,
             correlation=None if rho is None else sp.SparseMatrix(m, m, rho),
+            calculus=data["calculus"],
             time=data["time"][0],
             jumps=data["jumps"],
         )

@@ -6,7 +6,7 @@ variable, whatever its assumptions.
 
 import difflib
 import numbers
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from decimal import Decimal
 from typing import Any
@@ -76,6 +76,8 @@ def require_real(expr: sp.Expr, what: str) -> sp.Expr:
     """`expr`, unless it is infinite, undefined, imaginary or too high a power."""
     if expr.is_Rational:
         return expr
+    if expr.has(sp.DiracDelta):
+        raise ModelError(f"{what} holds a DiracDelta, which is no function. Use a Jump or a start.")
     if _power(expr) > MAX_POWER:
         raise TooLarge(f"{what} holds a power above {MAX_POWER:,}. Lower the exponent.")
     roots = [p for p in expr.atoms(sp.Pow) if p.base.is_Rational and p.base < 0]
@@ -190,7 +192,7 @@ class Names(Stored):
         return self.read(value, "The operator's argument"), back
 
     def substitution(
-        self, mapping: Any, symbols: Iterable[sp.Symbol], calls: Iterable[sp.Expr] = ()
+        self, mapping: Any, symbols: Iterable[sp.Symbol], calls: Collection[sp.Expr] = ()
     ) -> Substitution:
         """Check a user's `mapping` against the symbols and undefined functions that can be set."""
         try:
@@ -202,13 +204,17 @@ class Names(Stored):
         targets = {name_of(target): target for target in (*calls, *symbols)}
         result: Substitution = {}
         for key, value in pairs:
+            if isinstance(key, str) and key not in targets and key.rstrip().endswith(")"):
+                name, _, inside = key.strip()[:-1].partition("(")
+                key = sp.Function(name.strip())(*(self.read(a, "A key") for a in inside.split(",")))
             target = lookup(key, targets, "a parameter")
-            what = f"The value of {text_expr(target)}"
+            what = f"The value of {name_of(target)}"
             value = require_real(self.read(value, what), what)
             if isinstance(target, AppliedUndef):
-                if not all(argument.is_Symbol for argument in target.args):
-                    raise ModelError(f"Cannot set {target}: its arguments are not plain symbols.")
-                target, value = target.func, sp.Lambda(target.args, value)
+                uses = [call for call in calls if call.func == target.func]
+                target, value = target.func, self._function(key, value, uses)
+            elif isinstance(value, sp.Lambda):
+                raise ModelError(f"{target} is a parameter, so its value cannot be a function.")
             elif (target.is_nonnegative and value.is_negative) or (
                 target.is_nonpositive and value.is_positive
             ):
@@ -217,6 +223,26 @@ class Names(Stored):
                 raise ModelError(f"{target} is given two different values. Keep one of them.")
         return result
 
+    def _function(self, key: Any, value: sp.Expr, uses: list[sp.Expr]) -> sp.Lambda:
+        """The function that `value` defines. Its arguments are the key's, or those of its use."""
+        if isinstance(value, sp.Lambda):
+            arguments, value = value.variables, value.expr
+        elif isinstance(key, AppliedUndef):
+            arguments = self.unify(key).args
+        else:
+            arguments = uses[0].args if len(uses) == 1 else ()
+        if not all(a.is_Symbol for a in arguments) or any(
+            len(use.args) != len(set(arguments)) for use in uses
+        ):
+            name = name_of(key)
+            raise ModelError(
+                f"{name} is used as {', '.join(sorted(map(text_expr, uses)))}. Name its arguments "
+                f"in the key, as in {{'{name}({min(uses[0].free_symbols or 'u', key=str)})': ...}}."
+            )
+        # Renamed, so that the same substitution cannot reach them.
+        bound = {argument: sp.Dummy() for argument in arguments}
+        return sp.Lambda(tuple(bound.values()), value.xreplace(bound))
+
 
 def lookup(key: Any, targets: Mapping[str, Any], role: str) -> Any:
     """The target that a user's key names, or an error that suggests the nearest name."""
@@ -224,7 +250,6 @@ def lookup(key: Any, targets: Mapping[str, Any], role: str) -> Any:
     if name in targets:
         return targets[name]
     spellings = {canonical_name(known): target for known, target in targets.items()}
-    spellings |= {str(target): target for target in targets.values()}
     if canonical_name(name) in spellings:
         return spellings[canonical_name(name)]
     close = difflib.get_close_matches(canonical_name(name), list(targets), n=1)
@@ -236,8 +261,12 @@ def lookup(key: Any, targets: Mapping[str, Any], role: str) -> Any:
 def substitute(expr: sp.Expr, substitution: Substitution) -> sp.Expr:
     """Apply a checked substitution, to all symbols at once."""
     functions = {key: value for key, value in substitution.items() if isinstance(value, sp.Lambda)}
+    values = {key: value for key, value in substitution.items() if key not in functions}
+    for table in expr.atoms(sp.Dict):
+        if len(table.xreplace(values)) < len(table):
+            raise ModelError(f"The values make two outcomes of the law {table} equal. Merge them.")
     try:
-        expr = expr.xreplace({k: v for k, v in substitution.items() if k not in functions})
+        expr = expr.xreplace(values)
     except (TypeError, ValueError) as error:  # an invalid law, or a complex number compared
         raise ModelError(f"The values do not suit {text_expr(expr):.200}: {error}") from None
     for function, body in functions.items():

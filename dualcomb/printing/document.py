@@ -70,15 +70,16 @@ def _blocks(formula: str) -> Iterator[str]:
     environment = _ENVIRONMENT.fullmatch(formula.strip())
     if environment is None:
         yield from _paragraphs(formula)
-    elif environment[1] == "array":
+    elif environment[1] == "array" and "\\hline" in _tokens(environment[2]):
         columns, _, body = environment[2].partition("}")
         rows = _split(body, "\\\\")
         for k in range(0, len(rows), _TABLE_ROWS):
             part = "\\\\[1ex]".join(rows[k : k + _TABLE_ROWS]).replace("[1ex] \\hline", " \\hline")
             yield f"\\[\\begin{{array}}{columns}}}{part}\\end{{array}}\\]"
     else:
-        for row in _split(environment[2], "\\\\"):
-            yield from _blocks(" ".join(_split(row, "&")))
+        body = environment[2].partition("}")[2] if environment[1] == "array" else environment[2]
+        for row in _split(body, "\\\\"):
+            yield from _blocks(" ".join(_split(re.sub(r"^\[\dex\]", "", row), "&")))
 
 
 def _tokens(formula: str) -> list[str]:
@@ -112,8 +113,16 @@ def _breakable(formula: str) -> Iterator[str]:
     """The tokens of `formula`, with what TeX cannot break inside rewritten so that it can."""
     tokens = iter(_tokens(formula))
     for token in tokens:
-        if token in (r"\left", r"\right"):
-            yield r"\Bigl" if token == r"\left" else r"\Bigr"
+        if token == r"\left":
+            inside, depth = [], 1
+            while depth:
+                inside.append(next(tokens))
+                depth += (inside[-1] == r"\left") - (inside[-1] == r"\right")
+            group = "".join(inside[:-1])
+            if _width(group) < _WIDE / 3:
+                yield rf"\left{group}\right"
+            else:
+                yield from (r"\Bigl", *_breakable(group), r"\Bigr")
         elif token == r"\frac":
             above, below = next(tokens), next(tokens)
             if max(len(above), len(below)) < _WIDE or max(_width(above), _width(below)) < _WIDE:

@@ -83,6 +83,12 @@ def _labelled(
         shape = "".join("x" if t.type in ("NAME", "NUMBER") else t.value[:1] for t in upper)
         if label := re.match(r"x|\{x\}|\(x\)|\{\(x\)\}", shape):
             name += "^" + untimed(upper[shape.index("x")], time)
+            if name.endswith("^H"):
+                source.doubt(
+                    "H is read as the label of an ordinary noise. Fractional Brownian motion is "
+                    "not supported.",
+                    tokens[index].start_pos,
+                )
             index += 1 + label.end()
     return name, index if name == time else after_noise(source, tokens, index, time)
 
