@@ -120,3 +120,8 @@ def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
 )
 def test_an_estimate_prints_only_justified_digits(value, error, kind, text):
     assert str(dc.Estimate(value, error, kind, None)) == text
+
+
+def test_a_format_keeps_the_digits_beyond_a_float():
+    e = dc.expectation("dx = x dt", x, 1).evaluate(1, digits=40)
+    assert f"{e:.30f}" == "2.718281828459045235360287471353"

@@ -47,7 +47,8 @@ def expand(query: Query, order: int, max_terms: int = MAX_TERMS) -> Truncated:
     """The coefficients of t^0, ..., t^order."""
     if query.kind == "two_time":
         query = query.raw(query.functions[0] * _later(query))
-    return query.combine(expand_means(query, query.observables, order, max_terms))
+    combined: Truncated = query.combine(expand_means(query, query.observables, order, max_terms))
+    return combined
 
 
 def _later(query: Query) -> sp.Expr:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Literal, Self, TypeVar
+from typing import Any, Literal, Self
 
 import sympy as sp
 from sympy.core.function import AppliedUndef
@@ -18,7 +18,6 @@ from dualcomb.printing.expressions import latex_expr, text_expr
 from dualcomb.storage import Stored
 
 Kind = Literal["expectation", "covariance", "central_moment", "cumulant", "two_time"]
-Number = TypeVar("Number", bound=Any)
 
 
 @dataclass(frozen=True)
@@ -46,7 +45,7 @@ class Query(Stored):
             return (f, f**2) if f == g else (f, g, f * g)
         return tuple(self.functions[0] ** k for k in range(1, self.order + 1))
 
-    def combine(self, means: Sequence[Number]) -> Number:
+    def combine(self, means: Sequence[Any]) -> Any:
         """The statistic from the means of `observables`. It needs only +, * and integers."""
         n = self.order
         if self.kind == "covariance":

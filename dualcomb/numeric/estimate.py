@@ -96,7 +96,10 @@ class Estimate(Stored, Displayed):
         return shown, _text(error, 2, strip=True)
 
     def __format__(self, spec: str) -> str:
-        return format(float(self), spec) if spec else str(self)
+        if not spec or not mpmath.isfinite(self.value):
+            return str(self)
+        # Through a float, the digits past the sixteenth would be false.
+        return format(Decimal(_text(self.value, 20 + self.value._mpf_[3] // 3)), spec)
 
     def __str__(self) -> str:
         return " ± ".join(self._parts())
