@@ -84,14 +84,6 @@ class Ring:
         compound = base.is_Add or base.is_Mul or base in self._variables
         return bool(base.is_Rational or (compound and r.p > 0))
 
-    def holds(self, expr: sp.Expr) -> bool:
-        """Whether `convert` can take `expr`."""
-        for family, r in self._opaque(expr):
-            q, indices = self._roots.get(family, (1, {}))
-            if q % r.q or (1 if r.p > 0 else -1) not in indices:
-                return False
-        return True
-
     def convert(
         self, expr: sp.Expr, images: Mapping[sp.Expr, Polynomial] | None = None
     ) -> Polynomial:
