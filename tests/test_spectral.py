@@ -275,3 +275,13 @@ def test_statistics_from_the_grid_are_centred_too():
     curve = dc.cumulant(sde, x, 3, 0).curve(times, digits=7, method=dc.Spectral())
     for t, estimate in zip([number("0.01"), 3], curve, strict=True):
         check(estimate, -50 * mp.expm1(-t), 7)
+
+
+@pytest.mark.slow
+def test_many_digits_in_a_lopsided_well():
+    # The drift is a hundred times stronger on one side of the domain than on the other.
+    model = "dx = (-0.17 x^5 + 1.7 x^4 - 1.5 x^3 + 1.6 x^2 - 0.9 x - 1) dt + 0.54 dW"
+    mean, t = dc.expectation(model, "x^3", "-0.8"), sp.Rational(26, 5)
+    resolvents, elements = solve(mean, t, 35), solve(mean, t, 10)
+    assert resolvents.digits >= 35
+    check(elements, mp.convert(resolvents.value), 10)

@@ -78,9 +78,25 @@ class _Inversion:
         for side, limit in zip(self.region.sides, self.region.limits(depth), strict=True):
             whole = side.cut(depth) is None or limit.position == wide(side.end.position)
             ends.append(side.end.position if whole else exact(limit.fade or limit.position))
-        low, high = ends
+        low, high = ends if self.model.a.has(self.model.x) else self._balanced(*ends)
         radius = max(-low, high, key=wide)
         return (-radius, radius) if self.mirrored else (low, high)
+
+    def _balanced(self, low: sp.Expr, high: sp.Expr) -> list[sp.Expr]:
+        """The interval, widened where the drift at an end is far weaker than it is inside.
+
+        The solution that grows towards a weak end is smoother than the one wanted, and a long
+        enough series would follow it instead.
+        """
+        places = wide(low) + wide(high - low) * np.linspace(0, 1, 101)
+        strongest = np.abs(self.model.coefficients(places)[0]).max()
+        ends = []
+        for end, direction in ((low, -1), (high, 1)):
+            places = wide(end) + direction * wide(high - low) * np.linspace(0, 1, 201)
+            inward = -direction * self.model.coefficients(places)[0]
+            weak = 0 < inward[0] < strongest / 4
+            ends.append(exact(places[np.argmax(inward >= strongest)]) if weak else end)
+        return ends
 
     def value(self, target: float, size: int, count: int, budget: Budget) -> tuple[Any, Any]:
         """The expectation to about ``target`` digits of its natural size, and that size."""
@@ -138,6 +154,8 @@ def transient(
             ctx, growth = value.context, 1.4
             if previous is not None:
                 error = 2 * abs(value - previous) + scale * ctx.mpf(10) ** (-target)
+                if error > 1e6 * best[1]:
+                    break
                 best = (value, error)
                 if error <= abs(value) * ctx.mpf(10) ** -digits:
                     break

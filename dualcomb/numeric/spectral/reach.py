@@ -38,7 +38,8 @@ class Side:
         """The cost of the points within a share of the time."""
         if share == 1 or self.log_psi is None:
             return self.cost
-        return np.fmax(self.cost, np.append(0, (self.log_psi - share * _RATES).max(axis=1)))
+        early = np.append(0, (self.log_psi - share * _RATES).max(axis=1))
+        return np.asarray(np.fmax(self.cost, early))
 
     def cut(self, depth: float) -> Any:
         """The first point beyond which about exp(-depth) of the answer lies, or None."""
