@@ -71,6 +71,9 @@ SAFE = [
     ("dx = x(1 - x) dt", "x", "0.1"),
     (LOG_HESTON, "y^5", {"y": 0, "v": "stationary"}),
     (HESTON, "S", None),
+    (LOG_HESTON, "exp(y) + v exp(y/2)", [0, 1]),
+    ("dx = (1 - x) dt + sqrt(x) dW", "x exp(x)", 1),
+    (network([x], (a, [1]), (b * x, [-1])), "2^x", 0),
     ("dx = -x dt + dW; dy = x y dt", "y^3", None),
     ("dx = -x dt + dW; dy = -x^2 y dt", "y", None),
     ("dx = x dW1; dy = (x^5 - y) dt + x^2 dW2", "y^2", None),
@@ -150,6 +153,12 @@ DOUBTFUL = [
     ("dx = dW; dy = x y dt; dz = y z dt", "z", [1, 1, 1]),
     ("dx = 0 dt; dy = x y dt", "y", [stats.Exponential("E", 1), 1]),
     (HESTON, "S^2", None),
+    (LOG_HESTON, "exp(y) + exp(2 y)", [0, 1]),
+    (LOG_HESTON, "exp(-y)", [0, 1]),
+    (LOG_HESTON, "exp(y)", [stats.Exponential("E", 1), 1]),
+    ("dy = -v^2/2 dt + v dW1; dv = v dW2; dW1 dW2 = 0.5 dt", "exp(y)", [0, 1]),  # SABR again
+    (SDE(x, 0, jumps=[Jump(1, stats.Exponential("J", 1))]), "exp(x)", 0),
+    (network([x], (x, [1])), "2^x", 1),  # infinite from t = log 2
     ("dx = y x dW1; dy = y dW2; dW1 dW2 = 0.5 dt", "x", [1, 1]),  # SABR loses its mean
     ("dx = v dt; dv = (x^3 - x) dt + dW", "x", [0, 0]),
     ("dx = v dt; dv = -x^2 dt + dW", "x", [0, 0]),

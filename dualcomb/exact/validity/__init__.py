@@ -16,6 +16,7 @@ from dualcomb.exact.validity.bounds import EXPONENTIALS, HUGE, Box, degree, to_f
 from dualcomb.exact.validity.domain import Doubt, check_signs, state_space
 from dualcomb.exact.validity.lyapunov import Block, is_affine
 from dualcomb.exact.validity.subsystem import Subsystem, subsystem
+from dualcomb.exact.validity.tilt import tilted_terms
 from dualcomb.model.query import Query
 
 __all__ = ["doubt"]
@@ -76,16 +77,37 @@ def _prove(system: Subsystem, outer: Box, clock: set[sp.Symbol]) -> None:
             raise Doubt(reason)
         tails |= found
 
-    for expr in system.expressions():
-        for part in expr.atoms(*EXPONENTIALS, sp.Pow):
-            exponent = part.exp * sp.log(part.base) if part.is_Pow else part.args[0]
-            if part.is_Pow and part.exp.is_number:
-                continue
-            if isinstance(part, (sp.exp, sp.Pow)) and box.bounded_above(exponent, states):
-                continue
-            if any(degree(p, tails) >= 1 for p in box.envelope(exponent, states)):
-                raise Doubt(f"{part} grows so fast that its expectation may be infinite")
+    def steep(expr: sp.Expr) -> list[sp.Expr]:
+        parts = sorted(expr.atoms(*EXPONENTIALS, sp.Pow), key=sp.default_sort_key)
+        return [part for part in parts if _is_steep(part, box, states, tails)]
+
+    coefficients = set(replace(system, observables=()).expressions())
+    for expr in dict.fromkeys(system.expressions()):
+        if parts := steep(expr):
+            tilts = None if expr in coefficients else tilted_terms(system, expr, box, steep)
+            if tilts is None or not all(_is_safe(tilt, outer, clock) for tilt in tilts):
+                raise Doubt(f"{parts[0]} grows so fast that its expectation may be infinite")
     return None
+
+
+def _is_safe(system: Subsystem, outer: Box, clock: set[sp.Symbol]) -> bool:
+    try:
+        _prove(system, outer, clock)
+    except Doubt:
+        return False
+    return True
+
+
+def _is_steep(
+    part: sp.Expr, box: Box, states: set[sp.Symbol], tails: dict[sp.Symbol, float]
+) -> bool:
+    """Whether the tails alone fail to show that an exponential has a mean."""
+    if part.is_Pow and part.exp.is_number:
+        return False
+    exponent = part.exp * sp.log(part.base) if part.is_Pow else part.args[0]
+    if isinstance(part, (sp.exp, sp.Pow)) and box.bounded_above(exponent, states):
+        return False
+    return any(degree(p, tails) >= 1 for p in box.envelope(exponent, states))
 
 
 def _is_continuous(part: sp.Expr, box: Box) -> bool:
