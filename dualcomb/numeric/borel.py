@@ -12,11 +12,10 @@ from dualcomb.numeric import expansion
 from dualcomb.numeric.approximants import diagonal, rounded
 from dualcomb.numeric.estimate import Estimate
 from dualcomb.numeric.laplace import Laplace, transformed
-from dualcomb.numeric.method import Method
 
 
 @dataclass(frozen=True)
-class BorelPade(Method):
+class BorelPade(expansion.FixedOrder):
     """∫ exp(-u) B(t u) du over u > 0, where B is a Padé approximant of Σ c_k w^k / k!.
 
     Dividing by k! makes a divergent series converge, and the integral puts the k! back. B is the
@@ -31,11 +30,6 @@ class BorelPade(Method):
     to the larger distance to the orders two below and two above. A pole of B on the path of
     integration gives a warning if it limits the accuracy.
     """
-
-    order: int
-
-    def __post_init__(self) -> None:
-        expansion.require_counts(self, order=0)
 
     def _estimates(
         self, query: Query, times: Sequence[sp.Expr], digits: int | None

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import sympy as sp
@@ -13,6 +14,7 @@ from dualcomb.exact.validity import doubt
 from dualcomb.model.query import Query
 from dualcomb.model.symbols import whole
 from dualcomb.numeric.approximants import Coefficients, exactly
+from dualcomb.numeric.method import Method
 from dualcomb.numeric.onset import onset
 
 _LEAST_DIGITS = 30  # a fixed approximation is itself evaluated to at least this many digits
@@ -43,6 +45,16 @@ def require_counts(method: Any, **least: int) -> None:
     for name, bound in least.items():
         value = whole(getattr(method, name), f"{type(method).__name__}'s {name}", bound)
         object.__setattr__(method, name, value)
+
+
+@dataclass(frozen=True)
+class FixedOrder(Method):
+    """Base of the methods that read the series up to one order."""
+
+    order: int
+
+    def __post_init__(self) -> None:
+        require_counts(self, order=0)
 
 
 def numerical_query(statistic: Any, caller: str) -> Query:

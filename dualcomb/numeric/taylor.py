@@ -11,11 +11,10 @@ from dualcomb.model.query import Query
 from dualcomb.numeric import expansion
 from dualcomb.numeric.approximants import log2, rounded
 from dualcomb.numeric.estimate import Estimate
-from dualcomb.numeric.method import Method
 
 
 @dataclass(frozen=True)
-class Taylor(Method):
+class Taylor(expansion.FixedOrder):
     """The sum of c_k t^k for k up to `order`, where c_k = (L†^k f)(start) / k!.
 
     >>> import dualcomb as dc
@@ -27,11 +26,6 @@ class Taylor(Method):
     series of a nonlinear model usually diverges (see `Series.growth`): beyond a small t, more
     terms make the sum worse.
     """
-
-    order: int
-
-    def __post_init__(self) -> None:
-        expansion.require_counts(self, order=0)
 
     def _estimates(
         self, query: Query, times: Sequence[sp.Expr], digits: int | None
