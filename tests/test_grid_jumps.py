@@ -160,7 +160,7 @@ def test_missing_moments_get_no_number(sde, f, time):
 @pytest.mark.parametrize(
     ("sde", "start", "feature"),
     [
-        (dc.SDE([x, y], [y, -x], [0, 1], jumps=[dc.Jump(1, [1, 0])]), [0, 0], "two states"),
+        (dc.SDE([x, y, z], [y, z, -x], jumps=[dc.Jump(1, [1, 0, 0])]), [0, 0, 0], "two states"),
         (network(x, (Rational(5, 2) - x, 1)), 0, "negative"),
         (network(x, (1, t)), 0, "depends on time"),
         (network([x, y], (x, [-1, 1]), (y, [1, -1])), "stationary", "conservation"),

@@ -7,6 +7,7 @@ import sympy as sp
 
 from dualcomb.algebra.precision import context
 from dualcomb.errors import ModelError, NoAnswer, NoClosedForm, NotConverged, TooLarge
+from dualcomb.generator.action import has_polynomial_jumps
 from dualcomb.model.query import Query
 from dualcomb.numeric.closed import ClosedForm
 from dualcomb.numeric.estimate import Estimate
@@ -23,10 +24,15 @@ def candidates(query: Query) -> list[Method]:
     A closed form comes first, since its only error is rounding. For one state the solver is next:
     it reaches every time, and is as quick as a series. For several states a resummed series is
     next: at short times it gives far more digits than a grid, and it gives up quickly otherwise.
+    Where jumps act on anything but polynomials the series is costly, and it is the last resort.
     """
-    if len(query.sde.state) == 1:
+    if len(query.sde.state) == 1 or _series_is_costly(query):
         return [ClosedForm(), Spectral(), Resummation()]
     return [ClosedForm(), Resummation(), Spectral()]
+
+
+def _series_is_costly(query: Query) -> bool:
+    return not has_polynomial_jumps(query.sde.generator, query.functions)
 
 
 def estimates(
@@ -50,9 +56,10 @@ def _automatic(
 ) -> list[Estimate | None]:
     best: list[Estimate | None] = [None] * len(times)
     for method in candidates(query):
-        pending = [i for i, e in enumerate(best) if not (e and e.meets(digits or DEFAULT_DIGITS))]
-        finite = [i for i in pending if times[i] != sp.oo]
-        pending = finite if isinstance(method, Resummation) else pending
+        series = isinstance(method, Resummation)
+        goal = digits or (LEAST_DIGITS if series and _series_is_costly(query) else DEFAULT_DIGITS)
+        pending = [i for i, e in enumerate(best) if not (e and e.meets(goal))]
+        pending = [i for i in pending if not (series and times[i] == sp.oo)]
         if not pending:
             continue
         try:

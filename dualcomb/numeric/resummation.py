@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import sympy as sp
@@ -14,7 +15,14 @@ from dualcomb.errors import ModelError, NotConverged, TooLarge
 from dualcomb.exact.validity import doubt
 from dualcomb.model.query import Query
 from dualcomb.numeric import expansion
-from dualcomb.numeric.approximants import Approximant, diagonal, log2, rounded
+from dualcomb.numeric.approximants import (
+    Approximant,
+    Coefficients,
+    diagonal,
+    exactly,
+    log2,
+    rounded,
+)
 from dualcomb.numeric.estimate import Estimate
 from dualcomb.numeric.laplace import Laplace, transformed
 from dualcomb.numeric.method import DEFAULT_DIGITS, LEAST_DIGITS, Method
@@ -24,6 +32,7 @@ _FIRST_ORDER = 20
 _GROWTH = 1.6  # the most from one order to the next
 _BUDGET = 112  # the highest order if no digits are demanded
 _SAFETY = 10  # the error is this many times the disagreement
+_CONFIRMED = 1e-4  # the relative error within which Borel sums must confirm a value
 _HORIZON = 8  # the largest t, in units of the time at which the last terms are as large as any
 _MAX_ORDERS = (400, 240, 150, 72, 48, 36, 28)  # for 1, 2, 3, ... states
 
@@ -35,8 +44,9 @@ class Resummation(Method):
     """The series, summed in independent ways at growing orders until they agree.
 
     The value is a diagonal Padé approximant. It is checked against lower approximants, and
-    against the partial sums at small t or Borel–Padé sums beyond. The error is ten times the
-    largest disagreement. This is the method for short times in any number of dimensions.
+    against the partial sums at small t or Borel–Padé sums beyond. Once those confirm four digits,
+    approximants in 1 - exp(-t/τ) may confirm the rest. The error is ten times the largest
+    disagreement. This is the method for short times in any number of dimensions.
 
     >>> import dualcomb as dc
     >>> duffing = dc.SDE.parse("dx = v dt; dv = (x - x^3 - v/2) dt + 0.7 dW")
@@ -81,13 +91,16 @@ class Resummation(Method):
 
     def _search(self, query: Query, times: Sequence[sp.Expr], digits: int | None) -> list[Estimate]:
         goal, blind = digits or DEFAULT_DIGITS, onset(query)
+        if not any(times):
+            value, error = _Sums(query, 0, goal, blind).at(sp.S.Zero)
+            return [Estimate(value, error, "converged", self)] * len(times)
         size = len(query.relevant().sde.state)
         limit = self.max_order or _MAX_ORDERS[min(size, len(_MAX_ORDERS)) - 1]
         if digits is None and self.max_order is None and size < 4:
             limit = min(limit, max(_BUDGET, 2 * math.ceil(min(blind.order, limit))))
         # With many states, each further order costs several times all those before it.
         first, growth = (_FIRST_ORDER, _GROWTH) if size <= 4 else (_FIRST_ORDER // 2, 1.0)
-        order = max(first, math.ceil(min(blind.order, limit)) + first // 3 if any(times) else 0)
+        order = max(first, math.ceil(min(blind.order, limit)) + first // 3)
         note = f"The series would need more than max_order={limit} terms."
         best = [self._unknown(note)] * len(times)
         histories: dict[int, History] = {i: [] for i in range(len(times))}
@@ -146,6 +159,21 @@ def _hopeless(history: History, limit: int, digits: int | None) -> bool:
     return _needed(history, digits) > 1.3 * limit or (gained < -1 and len(history) > 3)
 
 
+def _in_decay(coefficients: Coefficients, scale: fmpq) -> Coefficients:
+    """The same series in powers of s = 1 - exp(-t/scale)."""
+
+    def at(bits: int) -> list[fmpq]:
+        # The coefficient of s^n is D (D + 1) ... (D + n - 1) f(0) / n!, where D = scale d/dt.
+        row = [c * scale**k * math.factorial(k) for k, c in enumerate(coefficients(2 * bits))]
+        found = []
+        for n in range(len(row)):
+            found.append(row[0] / math.factorial(n))
+            row = [n * a + b for a, b in pairwise(row)]
+        return found
+
+    return at
+
+
 class _Sums:
     """The resummations of the series to one order."""
 
@@ -157,6 +185,7 @@ class _Sums:
         # Zeros at the start of the series carry no information, so they do not count as order.
         self.first = next((k for k, c in enumerate(self.terms) if c and k), order)
         self.last = max((k for k, c in enumerate(self.terms) if c), default=0)
+        self._decaying: dict[int, list[Approximant]] = {}
         self.silent = self.last <= order // 2 or self.first > order // 2
 
     @cached_property
@@ -190,7 +219,23 @@ class _Sums:
         if outer * factor > enough and inner < abs(value):
             sums, quadrature = self.borel.at(t, rough=True)
             outer = min(outer, expansion.spread(ctx, value, sums) + quadrature)
+            # Borel sums can converge far more slowly than the value that they are to check. But
+            # if they agree with one another and not with it, nothing overrules them.
+            unsure = outer < _SAFETY * (expansion.spread(ctx, sums[0], sums) + quadrature)
+            if unsure and max(inner * factor, enough) < outer * factor < _CONFIRMED * abs(value):
+                outer = min(outer, expansion.spread(ctx, value, self._decay_sums(ctx, t)))
         return value, factor * max(inner, outer)
+
+    def _decay_sums(self, ctx: Any, t: fmpq) -> list[Any]:
+        """Padé approximants in 1 - exp(-t/scale). A rational change of variable would give the
+        same approximants again; this one gives a family with other poles."""
+        octave, half = log2(t) + 1, self.order // 2
+        scale, fine = fmpq(2) ** octave, context(2 * self.digits)
+        if octave not in self._decaying:
+            series = _in_decay(self.series, scale)
+            self._decaying[octave] = diagonal(series, half, half, self.digits, (0, 1, 2))
+        s = exactly(-fine.expm1(-to_mp(fine, t / scale)))
+        return [approximant.at(ctx, s) for approximant in self._decaying[octave]]
 
     def _partial_sums(self, ctx: Any, t: fmpq) -> list[Any]:
         """The sums that end on the last few nonzero terms."""

@@ -49,8 +49,6 @@ def solve_each(
             results = on_lattices(Lattice(problem, units), aim, budget)
         elif problem.dimension > 2:
             raise refusal(f"more than two states ({problem.names}) unless they jump on a lattice")
-        elif problem.dimension == 2 and problem.sizes:
-            raise refusal("jumps in two states together with drift, diffusion or continuous sizes")
         else:
             results = on_meshes(problem, aim, budget)
         for reading, error in results:

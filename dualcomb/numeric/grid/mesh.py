@@ -178,16 +178,20 @@ class Mesh:
         """u -> E[u(x + size)] - u(x)."""
         size, rows = self.problem.sizes[k], []
         count = len(size.outcomes(x[:, :1], 0, level)[1])
-        if nodes.size * min(nodes.size, 2 * REACH * count) > _MOST_ENTRIES:
+        still = [i for i, step in enumerate(size.expressions) if step == 0]
+        stencil = count * (2 * REACH) ** (len(x) - len(still))
+        within = np.delete(np.ptp(nodes.places, axis=1) + 1, still).prod()
+        if nodes.size * min(nodes.size, within, stencil) > _MOST_ENTRIES:
             raise OutOfWork
-        for part in np.array_split(x, min(nodes.size, 1 + nodes.size * count // 100_000), axis=1):
-            budget.spend(1_500 * part.size * count)
+        parts = min(nodes.size, 1 + nodes.size * stencil // 1_200_000)
+        for part in np.array_split(x, parts, axis=1):
+            budget.spend(125 * part.size * stencil)
             sizes, weights = size.outcomes(part, 0, level)
-            after = (part[:, :, None] + sizes).reshape(1, -1)
+            after = (part[:, :, None] + sizes).reshape(len(x), -1)
             if np.isnan(after).any():
                 raise refusal("a jump size that is undefined within the process's reach")
-            mean = sparse.kron(sparse.eye_array(part.size), weights[None], format="csr")
-            rows.append(mean @ nodes.interpolation(coordinates(self.axes, after)))
+            mean = sparse.kron(sparse.eye_array(part.shape[1]), weights[None], format="csr")
+            rows.append(mean @ nodes.interpolation(coordinates(self.axes, after), still))
         return sparse.csr_array(sparse.vstack(rows) - sparse.eye_array(nodes.size))
 
 

@@ -64,13 +64,15 @@ class Nodes:
         columns = np.where(columns >= 0, columns, columns[REACH])
         return [self._matrix(table[spare].T, columns) for table in _tables()], spare
 
-    def interpolation(self, coordinates: Floats) -> sparse.csr_array:
+    def interpolation(self, coordinates: Floats, aligned: Sequence[int] = ()) -> sparse.csr_array:
         """Rows that give a function's values at other points from those at the nodes.
 
         The order falls near the edge, and a point beyond it takes the nearest node's value.
+        Along the `aligned` axes the points lie on the grid, and need no interpolation.
         """
         low, high = self.places.min(axis=1)[:, None], self.places.max(axis=1)[:, None]
         place = np.clip(coordinates / self.spacing[:, None] - 0.5, low - 0.5, high + 0.5)
+        place[list(aligned)] = place[list(aligned)].round()
         count = place.shape[1]
         pending, result = np.arange(count), sparse.csr_array((count, self.size))
         for q in (REACH, 3, 1):
@@ -80,7 +82,7 @@ class Nodes:
             lagrange = {
                 k: np.prod([(part - m) / (k - m) for m in span if m != k], axis=0) for k in span
             }
-            shifts = list(product(span, repeat=len(self.axes)))
+            shifts = list(product(*([0] if i in aligned else span for i in range(len(place)))))
             columns = np.array([self._number(base + np.array(s)[:, None]) for s in shifts])
             weights = np.array(
                 [np.prod([lagrange[k][i] for i, k in enumerate(s)], axis=0) for s in shifts]

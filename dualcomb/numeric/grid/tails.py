@@ -13,7 +13,7 @@ import sympy as sp
 from scipy.linalg import orth
 from scipy.optimize import root
 
-from dualcomb.errors import NoAnswer
+from dualcomb.errors import NotConverged
 from dualcomb.exact.validity import doubt
 from dualcomb.numeric.grid.problem import Field, Problem
 from dualcomb.numeric.grid.rules import NEGLIGIBLE
@@ -52,7 +52,7 @@ class FarField:
         return points[:, (self.problem.rates(points, self.times[0]) >= 0).all(axis=0)]
 
     def check(self) -> None:
-        """Raise `NoAnswer` if there is a sign that the expectation does not exist."""
+        """Raise `NotConverged` if there is a sign that the expectation does not exist."""
         forever = self.problem.times[-1] == np.inf or self.problem.stationary
         reason = doubt(self.problem.query)
         powers = self._powers()
@@ -63,7 +63,7 @@ class FarField:
         for time in self.times if reason or forever else ():
             fault = fault or self._runaway(time, forever) or self._heavy(powers, time, forever)
         if fault := fault or self._heavy_draws(powers):
-            raise NoAnswer(
+            raise NotConverged(
                 f"Spectral gives no number, because the expectation may not exist: {fault}. "
                 "Check the model, or ask for a lower moment or a bounded observable."
             )

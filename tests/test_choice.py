@@ -1,0 +1,72 @@
+"""With no method named: models of two states, and models with jumps."""
+
+import cmath
+import math
+
+import pytest
+import sympy as sp
+from sympy import Rational, stats
+from test_grid_diffusions import check
+
+import dualcomb as dc
+
+x, y, v = sp.symbols("x y v", real=True)
+KAPPA, THETA, SIGMA, RHO, START = 2, 0.04, 0.3, -0.7, 0.05
+
+
+def bates(rate):
+    mixed = sp.nsimplify(RHO) * sp.nsimplify(SIGMA) * v
+    jump = dc.Jump(rate, [stats.Normal("J", Rational(-1, 10), Rational(1, 10)), 0])
+    covariance = [[v, mixed], [mixed, sp.nsimplify(SIGMA) ** 2 * v]]
+    drift = [-v / 2, KAPPA * (THETA - v)]
+    return dc.SDE([y, v], drift, covariance=covariance, jumps=[jump] if rate else [])
+
+
+def transform(u, t, rate):
+    """E[exp(u y)], from the Riccati equations of an affine process."""
+    b = KAPPA - RHO * SIGMA * u
+    d = cmath.sqrt(b**2 - SIGMA**2 * (u**2 - u))
+    g, decay = (b - d) / (b + d), cmath.exp(-d * t)
+    level = KAPPA * THETA * ((b - d) * t - 2 * cmath.log((1 - g * decay) / (1 - g)))
+    slope = (b - d) * (1 - decay) / (1 - g * decay)
+    jumps = rate * t * (cmath.exp(-u / 10 + u**2 / 200) - 1)
+    return cmath.exp((level + slope * START) / SIGMA**2 + jumps).real
+
+
+@pytest.mark.parametrize(
+    ("f", "u", "rate"),
+    [(sp.cos(y), 1j, 1), (sp.exp(y / 2), 0.5, 0), (sp.exp(y), 1, 0), (sp.exp(y), 1, 1)],
+)
+def test_transforms_of_the_log_price(f, u, rate):
+    estimate = dc.expectation(bates(rate), f, [0, START]).evaluate(1, digits=6)
+    assert abs(estimate.value - transform(u, 1, rate)) <= estimate.error + 1e-14
+
+
+def test_a_jump_that_moves_both_states():
+    # x - y is an Ornstein-Uhlenbeck process that the jumps leave alone.
+    sde = dc.SDE([x, y], [-x, -y], [1, 1], jumps=[dc.Jump(1, [1, 1])])
+    estimate = dc.expectation(sde, sp.cos(x - y), [1, 0]).evaluate(1, digits=4)
+    check(estimate, math.cos(math.exp(-1)) * math.exp(math.expm1(-2) / 2), 4)
+
+
+@pytest.mark.parametrize("time", [1, sp.oo])
+def test_generating_function_of_births_and_deaths(time):
+    sde = dc.SDE(x, 0, jumps=[dc.Jump(2, 1), dc.Jump(x, -1)])
+    truth = math.exp(-4 * math.expm1(-float(time)))
+    check(dc.expectation(sde, 3**x, 0).evaluate(time, digits=10), truth, 10)
+
+
+def test_the_start_needs_no_moment_beyond_it():
+    softening = dc.expectation("dx = v dt; dv = (x^3 - x - v) dt + dW", "x", [2, 0])
+    assert float(softening.evaluate(0)) == 2
+    with pytest.raises(dc.NotConverged, match=r"t = 1 could not.*may not exist"):
+        softening.curve([0, 1])
+
+
+@pytest.mark.slow
+def test_twelve_digits_where_borel_sums_lag():
+    mean = dc.expectation("dx = v dt; dv = ((1 - x^2) v - x) dt + dW", "x", [0.5, 0.5])
+    estimate = mean.evaluate(1, digits=12)
+    grid = mean.evaluate(1, digits=6, method=dc.Spectral())
+    assert abs(estimate.value - grid.value) <= grid.error
+    assert abs(estimate.value - mean.evaluate(1, method=dc.Pade(85, 85)).value) <= estimate.error
