@@ -285,3 +285,32 @@ def test_many_digits_in_a_lopsided_well():
     resolvents, elements = solve(mean, t, 35), solve(mean, t, 10)
     assert resolvents.digits >= 35
     check(elements, mp.convert(resolvents.value), 10)
+
+
+@pytest.mark.parametrize(
+    ("model", "f", "truth"),
+    [
+        ("dx = (1 - exp(x)) dt + dW", "exp(x)", 1),
+        ("dx = (exp(-x) - 1) dt + dW", "exp(-x)", 1),
+        ("dx = -sinh(x) dt + dW", "cosh(x)", mp.besselk(1, 2) / mp.besselk(0, 2)),
+    ],
+)
+def test_a_stationary_law_behind_an_exponential_wall(model, f, truth):
+    check(solve(dc.expectation(model, f, 0), sp.oo), truth, 8)
+
+
+@pytest.mark.parametrize("t", ["1e-6", pytest.param("30", marks=pytest.mark.slow)])
+def test_a_tiny_lognormal_variance(t):
+    mean, spread = 1 + 2 * e ** -number(t), -mp.expm1(-2 * number(t)) / number("2e10")
+    variance = dc.variance("dx = (1 - x) dt + 1e-5 dW", "exp(x)", 3)
+    check(solve(variance, sp.Rational(t)), mp.exp(2 * mean + spread) * mp.expm1(spread), 8)
+
+
+def test_a_far_start_under_weak_noise():
+    # Without noise, x is reached at the time ∫ dx / (1 - x³). Noise of 1e-6 adds about 1e-12.
+    def time(x):
+        return mp.log((x * x + x + 1) / (1 - x) ** 2) / 6 + mp.atan((2 * x + 1) / 3**0.5) / 3**0.5
+
+    end = mp.findroot(lambda x: time(x) - time(number(-100)) - 1, -0.2)
+    mean = dc.expectation("dx = (1 - x^3) dt + 1e-6 dW", "x^3", -100)
+    check(solve(mean, 1), end**3, 8, slack=1e-12)

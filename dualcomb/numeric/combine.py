@@ -23,6 +23,8 @@ Solver = Callable[[Query, Sequence[sp.Expr], int | None], Sequence[Pair]]
 
 def has_digits(pair: Pair, digits: int) -> bool:
     """Whether the error leaves that many significant digits."""
+    if digits < 300 and all(type(part) is float for part in pair):
+        return bool(pair[1] * 10.0**digits <= abs(pair[0]))
     ctx = context(20)
     return bool(ctx.convert(pair[1]) * 10**digits <= abs(ctx.convert(pair[0])))
 

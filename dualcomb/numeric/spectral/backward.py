@@ -12,7 +12,15 @@ import sympy as sp
 from dualcomb.errors import NotConverged
 from dualcomb.numeric.spectral.diffusion import Diffusion, End
 from dualcomb.numeric.spectral.domain import Limit, Region, fading
-from dualcomb.numeric.spectral.functions import EPS, WIDE_EPS, Array, shifted, values, wide
+from dualcomb.numeric.spectral.functions import (
+    EPS,
+    WIDE_EPS,
+    Array,
+    cancelled,
+    shifted,
+    values,
+    wide,
+)
 from dualcomb.numeric.spectral.laws import Law, Measure
 from dualcomb.numeric.spectral.mesh import Mesh, Operator
 from dualcomb.numeric.spectral.stepping import March
@@ -109,9 +117,9 @@ def run(
 def _sampled(f: sp.Expr, march: March, region: Region) -> tuple[Array, Array]:
     """The values of f on the mesh and its absorbing ends, and their rounding in units of eps."""
     mesh, x = march.mesh, region.model.x
-    terms = np.array([values(term, {x: mesh.points}) for term in sp.Add.make_args(f)])
     total, sizes = np.zeros((2, mesh.count + 2, mesh.order))
-    total[1:-1], sizes[1:-1] = terms.sum(axis=0), np.abs(terms).sum(axis=0) * (WIDE_EPS / EPS)
+    total[1:-1] = values(f, {x: mesh.points})
+    sizes[1:-1] = cancelled(f, x, mesh.points) * (WIDE_EPS / EPS)
     for row, boundary, side in zip((0, -1), mesh.ends, region.sides, strict=True):
         if boundary == "absorbing":
             # All that is left in the end may be this value, so a zero must be an exact zero.

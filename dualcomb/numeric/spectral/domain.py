@@ -17,6 +17,8 @@ from dualcomb.numeric.spectral.functions import Array, Wide, landmarks, values, 
 from dualcomb.numeric.spectral.mesh import Boundary, Mesh
 from dualcomb.numeric.spectral.reach import Side, explore
 
+_GRADING = Wide(3) ** np.arange(1, 300)
+
 
 @dataclass(frozen=True)
 class Limit:
@@ -104,6 +106,11 @@ class Region:
         b, a = self.model.envelope(np.array([cut]), direction, self.horizon)
         room = min(width, abs(end - cut) / 2)
         if b[0] * room > 200 * a[0]:
+            # Past a point of rest the flow is inward, and may be far faster than any that matters.
+            steps = room * Wide(2) ** np.arange(-40, 0.1, 0.5)
+            outward = self.model.envelope(cut + direction * steps, direction, self.horizon)[0]
+            room = steps[outward < -4 * b[0]].min(initial=room)
+        if b[0] * room > 200 * a[0]:
             # A wall across a strong outflow would send a sharp front along with the paths.
             return Limit(cut + direction * room, "wall", cut)
         # Against a strong inflow a wall would only raise a thin layer, of no use to resolve.
@@ -169,9 +176,9 @@ class Region:
                 edges = merge(edges, np.linspace(limit.fade, limit.position, 7))
             if np.isinf(end):
                 core = self._core(side, direction)
-                edges = merge(edges, start + direction * core * Wide(3) ** np.arange(1, 200))
+                edges = merge(edges, start + direction * core * _GRADING)
             elif limit.position != end:
-                edges = merge(edges, end + (start - end) / Wide(3) ** np.arange(1, 300))
+                edges = merge(edges, end + (start - end) / _GRADING)
         return merge(edges, np.linspace(low, high, 11))
 
 

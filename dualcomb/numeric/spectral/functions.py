@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 import operator
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
@@ -111,6 +112,23 @@ def values(expr: sp.Expr, point: Mapping[sp.Symbol, Any]) -> Array:
     return np.asarray(result + np.zeros(np.broadcast(*arrays.values(), 0).shape, Wide))
 
 
+def cancelled(expr: sp.Expr, x: sp.Symbol, points: Array) -> Array:
+    """The size that sets the rounding of the expression: above its value where sums cancel."""
+    if expr.is_Add:
+        return np.asarray(sum(cancelled(term, x, points) for term in expr.args))
+    if expr.is_Mul:
+        sizes = [np.abs(values(factor, {x: points})) for factor in expr.args]
+        shares = [
+            math.prod(sizes[:k] + sizes[k + 1 :]) * cancelled(factor, x, points)
+            for k, factor in enumerate(expr.args)
+        ]
+        return np.asarray(np.max(shares, axis=0))
+    if expr.is_Pow and expr.base.is_Add and expr.exp.is_Integer and expr.exp > 1:
+        others = np.abs(values(expr.base ** (expr.exp - 1), {x: points}))
+        return np.asarray(int(expr.exp) * others * cancelled(expr.base, x, points))
+    return np.abs(values(expr, {x: points}))
+
+
 def log_size(expr: sp.Expr, x: sp.Symbol, points: Array) -> Array:
     """About log|expr|, also where the value overflows. Cancellation in sums is ignored."""
     with np.errstate(all="ignore"):
@@ -119,6 +137,8 @@ def log_size(expr: sp.Expr, x: sp.Symbol, points: Array) -> Array:
             return np.asarray((np.logaddexp if expr.is_Add else np.add).reduce(parts))
         if expr.func is sp.exp:
             return values(expr.args[0], {x: points})
+        if expr.func is sp.Abs:
+            return log_size(expr.args[0], x, points)
         if expr.is_Pow:
             return np.asarray(values(expr.exp, {x: points}) * log_size(expr.base, x, points))
         size = np.log(np.abs(values(expr, {x: points})))

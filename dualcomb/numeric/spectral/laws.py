@@ -76,6 +76,8 @@ class Measure:
 
     def grading(self) -> Array:
         """Points that spread out geometrically from the bulk into the tails."""
+        if len(self.points) == 1:
+            return self.points[:0]
         order = np.argsort(self.points)
         low, high = self.points[order][np.searchsorted(self.weights[order].cumsum(), [0.1, 0.9])]
         steps = (high - low) * (Wide(3) ** np.arange(100) - 1) / 2

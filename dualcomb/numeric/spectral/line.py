@@ -18,7 +18,7 @@ from dualcomb.numeric.spectral import elements, precise
 from dualcomb.numeric.spectral.backward import Problem
 from dualcomb.numeric.spectral.budget import Budget
 from dualcomb.numeric.spectral.diffusion import Diffusion, End, has_parity
-from dualcomb.numeric.spectral.functions import shifted, wide
+from dualcomb.numeric.spectral.functions import exact, shifted, wide
 from dualcomb.numeric.spectral.laws import Law, law_of
 from dualcomb.numeric.spectral.stationary import final_law
 from dualcomb.printing.progress import progress
@@ -124,8 +124,13 @@ class _Line:
         return Problem(model, law_of(sign * start), sign * f, tuple(clock), ends=ends)
 
     def covariance(self, g: sp.Expr, time: sp.Expr) -> Pair:
+        """Cov(f, g) from a fixed start, by its own equation."""
         f, g = self._at(self.f, time), self._at(g, time)
-        f, g = (e - e.subs(self.model.x, self.start) for e in (f, g))
+        # Less its mean, a function's solution is near zero along the paths, and is barely rounded.
+        means = {e: self._rough(e, sp.S.One, [time])[0][0] for e in {f, g}}
+        if not all(map(math.isfinite, means.values())):
+            return math.nan, math.inf
+        f, g = (e - exact(float(means[e])) for e in (f, g))
         problem = Problem(self.model, law_of(self.start), f, (wide(time),), g, covariance=True)
         return elements.solve(problem, self.digits, Budget(_WORK / 2, self.report))[0]
 

@@ -96,7 +96,7 @@ class _Scan:
 
     def octaves(self) -> Array:
         """Odds that double from where motion is first felt to where numbers give out."""
-        odds = Wide(2) ** np.arange(-330, 330)
+        odds = np.ldexp(Wide(1), np.arange(-330, 330))
         points, gone, near = self.locate(odds)
         b, a = self.model.envelope(points, self.direction, self.horizon)
         spread = np.sqrt(a * self.horizon) + np.abs(b) * self.horizon

@@ -108,16 +108,20 @@ class _Potential:
         # Summing outwards from the mode keeps the huge values in the tails from rounding it.
         mode = int(np.argmin(np.abs(steps)))
         for _ in range(3):
-            before = np.append(-np.cumsum(steps[:mode][::-1])[::-1], 0)
-            before = np.append(before, np.cumsum(steps[mode:-1]))
+            edges = np.append(-np.cumsum(steps[:mode][::-1])[::-1], 0)
+            edges = np.append(edges, np.cumsum(steps[mode:]))
+            before, after = edges[:-1], edges[1:]
             pivot, mode = mode, int(np.argmax(before + np.log(widths[:, 0] / a[:, 0])))
         travelled = np.abs(steps)
         self.variation = np.append(
             np.cumsum(travelled[:pivot][::-1])[::-1], np.cumsum(travelled[pivot:])
         )
         # In a steep panel the interpolant may overshoot, which must not pass for a peak.
-        bound = (np.abs(self.slopes) @ ref.weights)[:, None]
-        self.phi = before[:, None] + np.clip(within, -bound, bound)
+        # Φ passes its values at the edges only by as much as it turns back in between.
+        up, down = (np.maximum(sign * self.slopes, 0) @ ref.weights for sign in (1, -1))
+        slack = 2 * np.minimum(up, down) + 1
+        low, high = np.minimum(before, after) - slack, np.maximum(before, after) + slack
+        self.phi = np.clip(before[:, None] + within, low[:, None], high[:, None])
         self.speed = self.phi + np.log(widths / a)
         self.scale = np.log(widths) - self.phi
 

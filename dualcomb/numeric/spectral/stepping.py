@@ -78,6 +78,7 @@ class March:
         self.u = np.zeros((mesh.count + 2, mesh.order, 2))
         self.u[..., 0] = 1
         self.tails = np.zeros(mesh.count)
+        self._grain = np.zeros(mesh.count)  # the rounding of f, which no finer mesh resolves
         self.steps = 1
         self.growth = 0.0  # the e-folds by which u has risen and fallen
         self._scale = 0.0
@@ -89,6 +90,7 @@ class March:
     def multiply(self, f: Array, terms: Array) -> None:
         """Multiply u by f. The ``terms`` are the sizes of what was summed to evaluate f."""
         self.u[..., 1] = np.abs(self.u[..., 1] * f) + np.abs(self.u[..., 0] * terms)
+        self._grain = np.abs(self.u[..., 0] * terms)[1:-1].max(axis=1)
         self.u[..., 0] *= f
         self._scale = 0.0
         self._record()
@@ -111,9 +113,12 @@ class March:
         self.steps += 1
         scale = float(np.abs(u[..., 1]).max(axis=1) @ self.relevance) + _UNDERFLOW
         if self._scale:
-            self.tails *= min(scale / self._scale, 1)  # old errors die out if u does
+            decay = min(scale / self._scale, 1)  # old errors die out if u does
+            self.tails *= decay
+            self._grain *= decay
         self._scale = scale
-        self.tails = np.maximum(self.tails, self.mesh.tails(u[..., 0]) - 8 * EPS * size)
+        missed = self.mesh.tails(u[..., 0]) - 8 * EPS * (size + self._grain)
+        self.tails = np.maximum(self.tails, missed)
 
     def _forgotten(self) -> bool:
         """Whether u is constant, to rounding, wherever paths go. If so it stays as it is."""
