@@ -5,6 +5,7 @@ import math
 
 import pytest
 import sympy as sp
+from scipy.integrate import quad
 from sympy import Rational, stats
 from test_grid_diffusions import check
 
@@ -70,3 +71,12 @@ def test_twelve_digits_where_borel_sums_lag():
     grid = mean.evaluate(1, digits=6, method=dc.Spectral())
     assert abs(estimate.value - grid.value) <= grid.error
     assert abs(estimate.value - mean.evaluate(1, method=dc.Pade(85, 85)).value) <= estimate.error
+
+
+def test_a_kink_in_a_payoff_is_no_sign_of_a_missing_mean():
+    # Lewis's formula for a call at the money.
+    integral, _ = quad(lambda w: transform(0.5 + 1j * w, 1, 0) / (w**2 + 0.25), 0, 300, limit=200)
+    call = dc.expectation(bates(0), sp.Max(sp.exp(y) - 1, 0), [0, START]).evaluate(1, digits=2)
+    assert abs(call.value - (1 - integral / math.pi)) <= call.error
+    with pytest.raises(dc.NotConverged, match="may not exist"):
+        dc.expectation(bates(0), sp.Max(sp.exp(9 * y) - 1, 0), [0, START]).evaluate(50)

@@ -7,6 +7,7 @@ has no moments. So unless the moments are proved finite, the far field is probed
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import product
 
 import numpy as np
 import sympy as sp
@@ -21,6 +22,21 @@ from dualcomb.numeric.grid.work import Floats
 
 _PROBES = 48
 _STEEPEST = 60  # an observable that grows faster than this power counts as exponential
+
+
+def _pieces(f: sp.Expr) -> list[sp.Expr]:
+    """Expressions, with fewer kinks, whose absolute values sum to at least a multiple of |f|."""
+    if isinstance(f, (sp.Heaviside, sp.sign)):
+        return [sp.S.One]
+    if isinstance(f, sp.Piecewise):
+        return [p for branch in f.args for p in _pieces(branch.expr)]
+    if isinstance(f, (sp.Add, sp.Max, sp.Min, sp.Abs)):
+        return [p for part in f.args for p in _pieces(part)]
+    if f.is_Mul:
+        return [sp.Mul(*factors) for factors in product(*map(_pieces, f.args))]
+    if f.is_Pow and f.exp.is_Integer and f.exp > 0:
+        return [p**f.exp for p in _pieces(f.base)]
+    return [f]
 
 
 class FarField:
@@ -58,7 +74,7 @@ class FarField:
         powers = self._powers()
         fault = self._pole() if reason else None
         if reason and not np.all(powers < _STEEPEST):
-            fault = reason
+            fault = self._doubt_of_size(reason)
         powers = np.nan_to_num(powers, nan=_STEEPEST).clip(0, _STEEPEST)
         for time in self.times if reason or forever else ():
             fault = fault or self._runaway(time, forever) or self._heavy(powers, time, forever)
@@ -67,6 +83,16 @@ class FarField:
                 f"Spectral gives no number, because the expectation may not exist: {fault}. "
                 "Check the model, or ask for a lower moment or a bounded observable."
             )
+
+    def _doubt_of_size(self, reason: str) -> str | None:
+        """A kink, as in an option's payoff, is no threat to a mean if the pieces have theirs."""
+        query = self.problem.query
+        if query.kind == "two_time":
+            return reason
+        pieces = dict.fromkeys(p for f in query.observables for p in _pieces(f))
+        # The states' own moments keep the rest of the model under examination.
+        doubts = (doubt(query.raw(p)) for p in [*pieces, sp.Add(*self.problem.state)])
+        return next(filter(None, doubts), None)
 
     def _size(self, points: Floats) -> Floats:
         """Of the largest observable."""
