@@ -314,3 +314,25 @@ def test_a_far_start_under_weak_noise():
     end = mp.findroot(lambda x: time(x) - time(number(-100)) - 1, -0.2)
     mean = dc.expectation("dx = (1 - x^3) dt + 1e-6 dW", "x^3", -100)
     check(solve(mean, 1), end**3, 8, slack=1e-12)
+
+
+# Under a stationary law the drift has mean zero, which gives most of these values.
+AWKWARD_ENDS = {
+    "root of a cubic": ("dx = (1 - 2 x^3) / 10 dt + sqrt(2 x - x^4) dW", "x^3", 1, sp.oo, 0.5),
+    "at log 2": ("dx = (2 - 1.05 exp(x)) dt + sqrt(2 - exp(x)) dW", "21 exp(x)", 0, sp.oo, 40),
+    "at pi": ("dx = cos(x) / 10 dt + sqrt(sin(x)) dW", "6 cos(x)^2", 1, sp.oo, 5),
+    "poles": ("dx = -tan(x) dt + dW", "x^2", 1, sp.oo, mp.pi**2 / 12 - 0.5),
+    "noise that cancels": ("dx = (1/10 - x) dt + sqrt(1 - exp(-x)) dW", "10 x", 1, 1, 1 + 9 / e),
+    "tiny units": ("dx = (1e-9 - 1e9 x^2) dt + sqrt(1e-9 x) dW", "1e18 x^2", 0, 1000, 1),
+}
+
+
+@pytest.mark.parametrize("name", AWKWARD_ENDS)
+def test_an_end_that_is_hard_to_place(name):
+    model, f, start, t, truth = AWKWARD_ENDS[name]
+    check(solve(dc.expectation(model, f, start), t), truth, 8)
+
+
+def test_a_stationary_mean_that_is_zero_without_symmetry():
+    estimate = solve(dc.expectation("dx = (1 - x^3) dt + dW", "x^3 - 1", 2), sp.oo, 50)
+    assert abs(estimate.value) <= estimate.error < 1e-50

@@ -78,12 +78,14 @@ class Diffusion:
         """The ends of the interval in which paths that start in [low, high] stay."""
         marks = self.landmarks((low + high) / 2)
         places = np.array([wide(mark) for mark in marks], Wide)
+        # Zeros of the drift show the model's units where the start is on an end and shows none.
+        rests = [wide(z) for z in zeros(self.b, self.x, low)] if marks else []
         ends = []
         for direction, start in ((-1, low), (1, high)):
             end = End(direction * sp.oo, "open")
             for mark, place in list(zip(marks, places, strict=True))[::direction]:
                 if direction * (place - start) >= 0:
-                    gaps = np.abs(np.append(places, [0, start]) - place)
+                    gaps = np.abs(np.append(places, [0, start, *rests]) - place)
                     gap = gaps[gaps > 1e-13 * abs(place)].min(initial=1)
                     if barrier := self._barrier(mark, direction, gap, horizon):
                         end = barrier

@@ -96,6 +96,13 @@ def _walk(expr: sp.Basic, point: Mapping[sp.Symbol, Any]) -> Any:
     if expr.is_Pow and expr.exp.is_Integer and 0 < abs(expr.exp) <= 8:
         power = _NUMPY[sp.Mul](*[_walk(expr.base, point)] * abs(int(expr.exp)))
         return power if expr.exp > 0 else 1 / power
+    # Noise such as 1 - exp(-x) or log(1 + x) must not round to zero short of its end.
+    if expr.is_Add and len(expr.args) == 2 and expr.args[0].is_Number:
+        factor, rest = expr.args[1].as_coeff_Mul()
+        if rest.func is sp.exp and factor == -expr.args[0]:
+            return wide(factor) * np.expm1(_walk(rest.args[0], point))
+    if expr.func is sp.log and expr.args[0].as_coeff_Add()[0] == 1:
+        return np.log1p(_walk(expr.args[0] - 1, point))
     if expr.func not in _NUMPY:
         raise ModelError(
             f"Spectral cannot evaluate {expr}: it takes elementary functions, erf, gamma, Abs, "
@@ -123,10 +130,14 @@ def cancelled(expr: sp.Expr, x: sp.Symbol, points: Array) -> Array:
             for k, factor in enumerate(expr.args)
         ]
         return np.asarray(np.max(shares, axis=0))
-    if expr.is_Pow and expr.base.is_Add and expr.exp.is_Integer and expr.exp > 1:
-        others = np.abs(values(expr.base ** (expr.exp - 1), {x: points}))
-        return np.asarray(int(expr.exp) * others * cancelled(expr.base, x, points))
-    return np.abs(values(expr, {x: points}))
+    size = np.abs(values(expr, {x: points}))
+    steep = expr.func in (sp.log, sp.sin, sp.cos, sp.tan) or (expr.is_Pow and expr.exp.is_number)
+    if steep and expr.has(x) and expr.args[0].has(sp.Add):
+        slope = expr.exp * expr.base ** (expr.exp - 1) if expr.is_Pow else expr.fdiff()
+        with np.errstate(all="ignore"):
+            passed = np.abs(values(slope, {x: points})) * cancelled(expr.args[0], x, points)
+        return np.where(np.isfinite(passed), np.maximum(size, passed), size)
+    return size
 
 
 def log_size(expr: sp.Expr, x: sp.Symbol, points: Array) -> Array:
@@ -198,6 +209,11 @@ def zeros(expr: sp.Expr, x: sp.Symbol, near: Any) -> set[sp.Expr]:
     if expr.free_symbols != {x}:
         factored = sp.factor(expr)
         return zeros(factored, x, near) if factored.is_Mul else set()
+    if expr.func in (sp.sin, sp.cos) and (slope := expr.args[0].diff(x)).is_number:
+        # Exact zeros, so that the model can be measured from one that is an end.
+        phase = expr.args[0].subs(x, 0) / sp.pi + (sp.S.Half if expr.func is sp.cos else 0)
+        nearest = int(np.rint(wide(slope / sp.pi) * near + wide(phase)))
+        return {sp.expand((nearest + k - phase) * sp.pi / slope) for k in range(-24, 25)}
     if not expr.is_polynomial(x):
         return {exact(root) for root in _sign_changes(expr, x, near)}
     found = set()
@@ -206,8 +222,21 @@ def zeros(expr: sp.Expr, x: sp.Symbol, near: Any) -> set[sp.Expr]:
             found |= {root for root in sp.roots(factor) if np.isfinite(wide(root))}
         else:
             roots = np.roots([float(wide(c)) for c in factor.all_coeffs()])
-            found |= {exact(z.real) for z in roots if abs(z.imag) <= 1e-7 * abs(z)}
+            found |= {_root(factor, z) for z in roots if abs(z.imag) <= 1e-7 * abs(z)}
     return found
+
+
+def _root(polynomial: sp.Poly, guess: Any) -> sp.Rational:
+    """A root to over 100 digits: a singular density can hold much of its mass that close to it."""
+    ctx = context(130)
+    coefficients, root = [to_mp(ctx, c) for c in polynomial.all_coeffs()], ctx.mpf(guess.real)
+    for _ in range(5):
+        value, slope = ctx.polyval(coefficients, root, True)
+        if not abs(value) < 1e-6 * abs(slope * root):
+            return exact(guess.real)
+        root -= value / slope
+    mantissa, exponent = abs(root).man_exp
+    return int(ctx.sign(root)) * int(mantissa) * sp.Integer(2) ** exponent
 
 
 def _sign_changes(expr: sp.Expr, x: sp.Symbol, near: Any, most: int = 48) -> Array:
@@ -218,8 +247,10 @@ def _sign_changes(expr: sp.Expr, x: sp.Symbol, near: Any, most: int = 48) -> Arr
     index = np.flatnonzero(sign[:-1] != sign[1:])
     index = index[np.argsort(np.abs(grid[index] - near))[:most]]
     left, right = grid[index].astype(Wide), grid[index + 1].astype(Wide)
+    # Rounding can make the expression zero on an interval, where bisection would miss the origin.
+    origin = (left < 0) & (right > 0) & (values(expr, {x: 0}) == 0)
     for _ in range(66 if len(index) else 0):
         middle = (left + right) / 2
         side = np.sign(values(expr, {x: middle})) * sign[index]
         left, right = np.where(side >= 0, middle, left), np.where(side > 0, right, middle)
-    return np.where(np.abs(left) <= 1e-20, 0, left)
+    return np.where(origin | (np.abs(left) <= 1e-20), 0, left)

@@ -211,14 +211,16 @@ def stationary(model: Diffusion, f: sp.Expr, digits: int, budget: Budget) -> tup
                 point = k * step + float(ends.min())
                 weight, term = ctx.exp(ctx.polyval(phi, point)), ctx.polyval(g, point)
                 mass, total, size = mass + weight, total + weight * term, size + weight * abs(term)
-            value, floor = total / mass, size / mass * ctx.mpf(10) ** -target
+            value, floor, growth = total / mass, size / mass * ctx.mpf(10) ** -target, 2.0
             if previous is not None:
                 best = (value, 2 * abs(value - previous) + floor)
                 if best[1] <= abs(value) * ctx.mpf(10) ** -digits or target > 3 * digits + 100:
                     break
-                target += digits * (best[1] < 1e5 * floor)
+                if best[1] < 1e5 * floor:
+                    # The rule is fine enough, but the value is small beside f.
+                    target, growth = target + digits, 1.3
             previous = value
-            target, count = target + 3, 2 * count
+            target, count = target + 3, int(growth * count)
     except Exhausted:
         pass
     return best

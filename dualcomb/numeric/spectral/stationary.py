@@ -20,6 +20,7 @@ from dualcomb.numeric.spectral.functions import (
     WIDE_EPS,
     Array,
     Wide,
+    cancelled,
     exact,
     landmarks,
     log_size,
@@ -31,6 +32,7 @@ from dualcomb.numeric.spectral.laws import Law, Measure
 from dualcomb.numeric.spectral.mesh import element
 
 _MOST_PANELS = 40_000
+_GRAIN = 3e-10  # the rounding of the coefficients at which it equals the power law's own error
 
 
 @dataclass
@@ -53,8 +55,11 @@ class _Potential:
         inner = {wide(m): m for m in marks if wide(low) < wide(m) < wide(high)}
         anchors = [low, *(inner[place] for place in sorted(inner)), high]
         self.rays = [ray for pair in itertools.pairwise(anchors) for ray in self._rays(*pair, ends)]
-        self.rays[0].edges = self._finite(self.rays[0], 1)
-        self.rays[-1].edges = self._finite(self.rays[-1], -1)
+        self.grain = 0.0
+        for ray in (self.rays[0], self.rays[-1]):
+            ray.edges = self._finite(ray)
+            if ray.anchor in (low, high):
+                self._trim(ray)
         self._evaluate()
 
     def resolve(self, density: Literal["speed", "scale"], f: sp.Expr) -> None:
@@ -86,7 +91,7 @@ class _Potential:
                 rays.append(_Ray(anchor, self.model.about(anchor), np.sort(direction * offsets)))
         return rays
 
-    def _finite(self, ray: _Ray, inward: int) -> Array:
+    def _finite(self, ray: _Ray) -> Array:
         """The ray's edges, without those at either end where the numbers give out."""
         b, a = ray.model.coefficients(ray.edges)
         with np.errstate(all="ignore"):
@@ -95,6 +100,15 @@ class _Potential:
             raise NotConverged(f"The noise {self.model.a} vanishes, so there is no density.")
         first, last = (0 if ray.edges[0] == 0 else sound[0]), sound[-1] + 1
         return ray.edges[first : None if ray.edges[-1] == 0 else last]
+
+    def _trim(self, ray: _Ray) -> None:
+        """Drop the panels by an end in which b or a cancels, as 2 - exp(x) does at its zero."""
+        model, edges = ray.model, ray.edges[np.argsort(np.abs(ray.edges))]
+        b, a = model.coefficients(edges)
+        sizes = cancelled(model.b, model.x, edges), cancelled(model.a, model.x, edges)
+        loss = sizes[0] / np.maximum(np.abs(b), a / np.abs(edges)) + sizes[1] / a
+        if first := int(np.argmax(WIDE_EPS * loss < _GRAIN)):
+            ray.edges, self.grain = np.sort(edges[first:]), _GRAIN
 
     def _evaluate(self) -> None:
         ref, parts = self.reference, []
@@ -136,11 +150,11 @@ class _Potential:
         between = np.arange(index[0], index[-1] + 1)
         rough = np.zeros(len(steep), bool)
         unresolved = np.abs(self.slopes[between] @ top).sum(axis=1)
-        rough[between] = unresolved > 1e-12 * np.maximum(steep[between], 1e-3)
+        rough[between] = unresolved > 1e-12 * np.maximum(steep[between], 1e-3) + 100 * self.grain
         rough[index] |= (steep[index] > 4) & (heavy[index] + steep[index] / 50 > -50)
         density = np.exp(mass[index]) / self.reference.weights
         integrand = np.nan_to_num(density * values(f, {x: self.points[index]}))
-        limit = 1e-13 * np.exp(share.max())
+        limit = (1e-13 + 100 * self.grain) * np.exp(share.max())
         rough[index] |= np.abs(integrand @ top).sum(axis=1) > limit
         return rough
 
@@ -153,16 +167,18 @@ class _Potential:
         """The normalised speed density."""
         weights = np.exp(self.speed - self.speed.max())
         index = np.arange(weights.size).reshape(weights.shape)
-        fringes = []
+        fringes, guessed = [], 0
         for end, outer, inner in zip(ends, (0, -1), (1, -2), strict=True):
             ratio = weights[outer].sum() / weights[inner].sum()
             if end.position.is_finite and 0.5 < ratio < 1:
                 # The mass still closer to the end is a geometric series; the last panel takes it.
                 weights[outer] /= 1 - ratio
+                guessed += weights[outer].sum() / (1 - ratio)
             if end.position.is_infinite or not 0.5 < ratio < 1:
                 fringes.append((index[inner], index[outer]))
+        noise = self.grain * (1 + 4 * guessed / weights.sum())
         weights /= weights.sum()
-        noise = 8 * WIDE_EPS * (4 + self.variation @ weights.sum(axis=1))
+        noise += 8 * WIDE_EPS * (4 + self.variation @ weights.sum(axis=1))
         return Measure(self.points.ravel(), weights.ravel(), float(noise), tuple(fringes))
 
 
@@ -258,11 +274,15 @@ def _absorbed(
         raise ModelError("Spectral has no t = oo for a random start between two absorbing ends.")
     potential.resolve("scale", sp.S.One)
     scale = np.exp(potential.scale - potential.scale.max())
+    guessed = 0
     for outer, inner in ((0, 1), (-1, -2)):
-        scale[outer] /= 1 - np.nan_to_num(scale[outer].sum() / scale[inner].sum())
+        rest = 1 - np.nan_to_num(scale[outer].sum() / scale[inner].sum())
+        scale[outer] /= rest
+        guessed += scale[outer].sum() / rest
     below = potential.points < start.points[0]
     shares = np.array([scale[~below].sum(), scale[below].sum()])
-    return Measure(places, shares / shares.sum(), 1e-16)
+    noise = 1e-16 + potential.grain * (1 + 4 * guessed / shares.min())
+    return Measure(places, shares / shares.sum(), float(noise))
 
 
 def _on_circle(model: Diffusion, period: Any, level: int) -> Measure:
