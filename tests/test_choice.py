@@ -3,9 +3,11 @@
 import cmath
 import math
 
+import numpy as np
 import pytest
 import sympy as sp
 from scipy.integrate import quad
+from scipy.stats import binom, poisson
 from sympy import Rational, stats
 from test_grid_diffusions import check
 
@@ -80,3 +82,18 @@ def test_a_kink_in_a_payoff_is_no_sign_of_a_missing_mean():
     assert abs(call.value - (1 - integral / math.pi)) <= call.error
     with pytest.raises(dc.NotConverged, match="may not exist"):
         dc.expectation(bates(0), sp.Max(sp.exp(9 * y) - 1, 0), [0, START]).evaluate(50)
+
+
+def test_an_observable_that_lives_far_from_the_start():
+    def truth(t):
+        # The survivors are binomial and the newcomers Poisson.
+        law = np.convolve(
+            binom.pmf(range(31), 30, math.exp(-t)), poisson.pmf(range(30), -2 * math.expm1(-t))
+        )
+        return law @ np.exp(-(np.arange(60.0) ** 2))
+
+    sde = dc.SDE(x, 0, jumps=[dc.Jump(2, 1), dc.Jump(x, -1)])
+    near_zero = dc.expectation(sde, sp.exp(-(x**2)), 30)
+    for times in ([0.001], [0.01], [0.3], [0.001, 1]):
+        for t, estimate in zip(times, near_zero.curve(times), strict=True):
+            assert abs(estimate.value - truth(t)) <= estimate.error + 1e-12 * truth(t)

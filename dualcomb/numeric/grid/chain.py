@@ -40,6 +40,7 @@ class Reading:
     largest: Floats  # of the observable over the nodes
     at_rim: Floats  # the part of the value that comes from there
     rim: Floats
+    slack: float  # the weight that the steps in time may have misplaced
     leapt: bool  # over a long time, which magnifies rounding by an unknown factor
 
 
@@ -115,4 +116,4 @@ def read(chain: Chain, problem: Problem, tolerance: float, budget: Budget) -> Re
         now = time if time < np.inf else 0.0
         (last,) = sweep.forward(law / law.sum(), now, [now + lag])
         rim = np.maximum(rim, abs(chain.rim @ last))
-    return Reading(values, size, noise, largest, at_rim, rim, sweep.flow.leapt)
+    return Reading(values, size, noise, largest, at_rim, rim, sweep.flow.slack, sweep.flow.leapt)

@@ -8,6 +8,7 @@ from functools import cache
 from itertools import count
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 
 from dualcomb.numeric.grid.chain import Chain, Reading, read
@@ -39,6 +40,12 @@ def _spread(ladder: list[Floats]) -> Floats:
     return np.asarray(np.maximum(last * (2 + 8 * slow), 2 * second * fall))
 
 
+def _lies_beyond(narrow: Reading, wide: Reading) -> NDArray[np.bool_]:
+    """Whether the observable rises so steeply outward that the value comes from outside."""
+    steep = wide.largest > 1e3 * narrow.largest
+    return steep & (abs(wide.values - narrow.values) > wide.size / 100)
+
+
 def on_meshes(problem: Problem, digits: int, budget: Budget) -> Iterator[Result]:
     """Ever finer meshes, which widen whenever a wider one disagrees more than a finer one."""
     mesh = Mesh(problem, digits)
@@ -54,6 +61,7 @@ def on_meshes(problem: Problem, digits: int, budget: Budget) -> Iterator[Result]
         # Weight piled on the rim means that both regions are too small, even if they agree.
         # So does an observable that is zero throughout.
         blind = (wide.rim > 0.05) | (solution(level, reach).largest == 0)
+        blind |= _lies_beyond(solution(level, reach), wide)
         return np.where(blind, np.inf, 10 * change + 3 * wide.at_rim)
 
     first, level, reach = 0, 2, 0
@@ -110,9 +118,14 @@ def on_lattices(lattice: Lattice, digits: int, budget: Budget) -> Iterator[Resul
         outside = 10 * lost.sum(axis=1, keepdims=True) * reading.largest
         # An observable that vanishes in this box need not vanish beyond it.
         outside = np.where((reading.largest == 0) & lattice.open.any(), np.inf, outside)
+        beyond = np.array(before is not None and _lies_beyond(before, reading))
         if before is not None and probed:
+            outside = np.where(beyond, np.inf, outside)
             earlier, change = change, abs(reading.values - before.values)
             errors = 3 * change + outside + reading.noise
+            # Misplaced weight may be all that the observable sees of a very rare event.
+            misplaced = 4 * reading.slack * reading.largest.clip(max=1)
+            errors += np.where(misplaced > reading.size / 1000, misplaced + reading.size, 0)
             if reading.leapt:  # two differences are a fairer sample of rounding than one
                 errors += 3 * (change + earlier)
             yield reading, errors
@@ -125,4 +138,4 @@ def on_lattices(lattice: Lattice, digits: int, budget: Budget) -> Iterator[Resul
                 return  # what remains is rounding
         before, worst = reading, lost.max(axis=0)
         share = np.select([worst > 1e-2, worst > 1e-7], [0.7, 0.35], 0.15)
-        lattice.grow(share * lattice.open * (worst >= 1e-4 * worst.max()))
+        lattice.grow(share * lattice.open * ((worst >= 1e-4 * worst.max()) | beyond.any()))
