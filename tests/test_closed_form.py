@@ -11,6 +11,7 @@ from scipy.linalg import expm
 from sympy import stats
 
 import dualcomb as dc
+from dualcomb.model.reader import read_expression
 
 t, x, y, v, x0, y0, v0 = sp.symbols("t x y v x_0 y_0 v_0")
 a, b, g, k, s, w, mu, rho, tau = sp.symbols("a b g k s w mu rho tau")
@@ -322,6 +323,40 @@ def test_size_cap():
         dc.expectation(CHAIN, (x + y + 1) ** 100_000).closed_form()
     with pytest.raises(dc.ModelError, match="max_size"):
         dc.expectation(CIR, x).closed_form(max_size=0)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("statistic", [dc.cumulant(CIR, x, 40), dc.expectation(CIR, x**300)])
+def test_the_cap_counts_many_small_steps_and_long_numbers(statistic):
+    with pytest.raises(dc.TooLarge, match="max_size"):
+        statistic.closed_form()
+
+
+def test_formulas_print_in_a_textbook_order():
+    assert repr(dc.expectation(CIR, x).closed_form()) == "theta + (x_0 - theta)*exp(-k*t)"
+    text = repr(dc.cumulant(CIR, x, 3).closed_form())
+    assert text.index("exp(-k*t)") < text.index("exp(-2*k*t)") < text.index("exp(-3*k*t)")
+    jacobi = dc.SDE(x, k * (a - x), s * sp.sqrt(x * (1 - x)))
+    assert r"e^{- \left(2 k + s^{2}\right) t}" in dc.latex(dc.variance(jacobi, x).closed_form())
+
+
+@pytest.mark.parametrize(
+    "statistic",
+    [
+        dc.variance(HESTON, y),
+        dc.variance(OSCILLATOR, x),
+        dc.two_time(OSCILLATOR, x, v, "stationary", lag=s),
+        dc.variance(dc.SDE(x, sp.sin((a + w) * t) - (a + b) * x / tau, s * x), x),
+    ],
+)
+def test_what_is_printed_is_the_formula(statistic):
+    formula = statistic.closed_form()
+    symbols = sorted(formula.expr.free_symbols, key=str)
+    point = {symbol: R(i + 2, 7) for i, symbol in enumerate(symbols)}
+    expected = complex(formula.expr.subs(point))
+    for shown in (repr(formula).split("  if ")[0], dc.latex(formula).split(r" \qquad")[0]):
+        read = read_expression(shown.replace("e^{", r"\mathrm{e}^{"))
+        assert complex(read.subs(point)) == pytest.approx(expected, rel=1e-12)
 
 
 def test_formulas_copy_and_print():

@@ -118,3 +118,22 @@ def test_lambdify_shapes_and_names():
     assert constant(np.arange(4)).tolist() == [3, 3, 3, 3]
     with pytest.raises(dc.ModelError, match="lambda"):
         formula.lambdify("t", "e")
+
+
+def test_lambdify_invents_no_value_at_a_true_zero_over_zero():
+    drifting = dc.expectation("dx = a/b dt + dW", "x", 0).closed_form().lambdify("t", "a", "b")
+    np.testing.assert_array_equal(drifting(1, [0, 1], [0, 2]), [np.nan, 0.5])
+    relaxing = dc.expectation("dx = -x/tau dt + dW", "x", 1).closed_form().lambdify("t", "tau")
+    np.testing.assert_array_equal(relaxing([0, 1], 0), [np.nan, 0])
+
+
+def test_lambdify_gives_no_negative_variance_outside_its_domain():
+    x, rate = sp.Symbol("x"), sp.Symbol("a", positive=True)
+    ou = dc.SDE(x, -rate * x, 1)
+    steady = dc.variance(ou, x).stationary().lambdify(rate)
+    np.testing.assert_array_equal(steady([-1, 1]), [np.nan, 0.5])
+    lagged = dc.two_time(ou, x, x, "stationary", lag="s").closed_form().lambdify(rate, "s")
+    np.testing.assert_array_equal(lagged([-1, 1, 1], [0, -1, 0]), [np.nan, np.nan, 0.5])
+    # From a point, the formula holds for a rate of either sign.
+    transient = dc.variance(ou, x, 0).closed_form().lambdify("t", rate)
+    np.testing.assert_allclose(transient([-1, 1, 1], [1, 0, -0.5]), [np.nan, 1, np.e - 1])

@@ -112,3 +112,13 @@ def test_oscillations_have_no_limit(model):
 def test_a_limit_that_needs_the_signs(model):
     with pytest.raises(dc.NoClosedForm, match="depends on the parameters"):
         dc.expectation(model, "x + y").stationary()
+
+
+def test_forcing_need_not_decay_for_a_variance_to_settle():
+    formula = dc.variance("dx = (exp(b t) - a x) dt + dW", "x").stationary()
+    assert (formula.expr, formula.conditions) == (1 / (2 * a), (a > 0,))
+
+
+def test_a_rate_that_is_a_root_needs_a_positive_base():
+    assert dc.variance("dx = -sqrt(a) x dt + dW", "x").stationary().conditions == (a > 0,)
+    assert dc.variance("dx = -sqrt(a - b) x dt + dW", "x").stationary().conditions == (a > b,)

@@ -23,6 +23,7 @@ Poly: TypeAlias = Any  # flint.fmpq_mpoly
 ROOT, TIME = 0, 1  # the two generators that come before the parameters
 _MAX_POWER = 10_000
 _MAX_FACTORED = 1_500  # terms
+CALL = 400  # the cost of one Python operation, in FLINT's operations on terms
 
 
 class HiddenZero(ArithmeticError):
@@ -157,15 +158,14 @@ class Field:
             return b if a.is_one() else a
         if a.is_zero() or b.is_zero():
             return self.zero.num
-        bits = a.leading_coefficient().height_bits() + b.leading_coefficient().height_bits()
-        cost = len(a) * len(b) * (1 + bits // 256)
+        cost = len(a) * len(b) * (1 + (_height(a) + _height(b)) // 256)
         if cost > 100 * self.max_size:
             raise self.too_large()
         self.spend(cost)
         return self.checked(a * b)
 
     def gcd(self, a: Poly, b: Poly) -> Poly:
-        self.spend((len(a) + len(b)) * min(len(a), len(b), 20) * 10)
+        self.spend((len(a) + len(b)) * min(len(a), len(b), 20) * 10 + CALL)
         return a.gcd(b)
 
     def common(self, ratios: list[Ratio]) -> list[Ratio]:
@@ -178,7 +178,7 @@ class Field:
     def checked(self, polynomial: Poly) -> Poly:
         if len(polynomial) > self.max_size:
             raise self.too_large()
-        self.spend(len(polynomial) + 100)
+        self.spend(len(polynomial) * (1 + _height(polynomial) // 64) + CALL)
         return polynomial
 
     def spend(self, work: int) -> None:
@@ -248,6 +248,11 @@ class Field:
 
 def rational(number: fmpq) -> sp.Rational:
     return sp.Rational(int(number.p), int(number.q))
+
+
+def _height(polynomial: Poly) -> int:
+    """The bits of a typical coefficient. The leading one is often 1 when the others are long."""
+    return int(polynomial.coefficient(len(polynomial) // 2).height_bits()) if polynomial else 0
 
 
 def _factors_quickly(polynomial: Poly) -> bool:

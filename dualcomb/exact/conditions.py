@@ -34,9 +34,11 @@ class Conditions:
 
     def require_positive(self, quantities: Iterable[sp.Expr]) -> bool:
         """Add the conditions, simplest first. False if one of them cannot hold."""
-        for quantity in sorted(
-            set(quantities), key=lambda q: (sp.count_ops(q), sp.default_sort_key(q))
-        ):
+        needed = set(quantities)
+        # A root is positive only where its base is.
+        powers = [factor for q in needed for factor in sp.Mul.make_args(q) if factor.is_Pow]
+        needed.update(p.base for p in powers if p.exp.is_Rational and p.exp.q > 1)
+        for quantity in sorted(needed, key=lambda q: (sp.count_ops(q), sp.default_sort_key(q))):
             side, undecided = self._reduce(quantity)
             if side == 0 or (side < 0 and undecided == 1):
                 return False

@@ -59,9 +59,11 @@ class Derivation:
         spectrum = Spectrum(field)
         system = blocks(spectrum, closure.matrix(field)) if time != 0 else []
         start = [field.convert(value) for value in values]
+        # Forcing can drop out of a variance, and then it need not decay.
+        forced = query.is_shift_invariant and any(f.has(query.sde.time) for f in closure.functions)
         if time == 0:
             means = dict(enumerate(map(spectrum.signal, start)))
-        elif time is sp.oo and self._settles(system):
+        elif time is sp.oo and not forced and self._settles(system):
             means = equilibrium(system, dict(enumerate(start)))
         else:
             means = solve(system, start)

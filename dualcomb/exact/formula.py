@@ -12,6 +12,7 @@ from dualcomb.algebra.bounded import evaluate, precision_limit
 from dualcomb.errors import ModelError, warn
 from dualcomb.exact.derivation import Derivation
 from dualcomb.exact.functions import arguments, numeric_function
+from dualcomb.exact.textbook import written
 from dualcomb.exact.validity import doubt
 from dualcomb.exact.vectorised import VectorisedFormula
 from dualcomb.model.query import Query
@@ -88,7 +89,8 @@ class Formula(Stored, Displayed):
 
         It keeps about 12 digits at and near resonance and at tiny times, where the formula as
         printed loses them all: it bounds its own rounding error, and redoes the doubtful points
-        in another way. Where a stationary formula's conditions fail, it gives nan.
+        in another way. It gives nan at a negative time or lag, and where a stationary formula's
+        conditions or its symbols' declared signs fail.
 
         >>> import dualcomb as dc
         >>> variance = dc.variance("dx = -gamma x dt + dW", "x", start=0).closed_form()
@@ -121,10 +123,13 @@ class Formula(Stored, Displayed):
             return rf"\lim_{{{latex_expr(clock)} \to \infty}} {label}"
         return rf"{label}\Big|_{{{latex_expr(clock)} = {latex_expr(self._time)}}}"
 
+    def _written(self, latex: bool) -> str:
+        return written(self.expr, (self._time, self._query.lag), latex)
+
     def _latex(self, printer: Any = None) -> str:
         conditions = r",\; ".join(map(latex_expr, self.conditions))
-        return latex_expr(self.expr) + (rf" \qquad \text{{if }} {conditions}" if conditions else "")
+        return self._written(True) + (rf" \qquad \text{{if }} {conditions}" if conditions else "")
 
     def __repr__(self) -> str:
         conditions = (f"{text_expr(c.lhs)} {c.rel_op} {text_expr(c.rhs)}" for c in self.conditions)
-        return text_expr(self.expr) + (f"  if {', '.join(conditions)}" if self.conditions else "")
+        return self._written(False) + (f"  if {', '.join(conditions)}" if self.conditions else "")

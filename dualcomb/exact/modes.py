@@ -15,7 +15,7 @@ from collections.abc import Iterator, Sequence
 
 from flint import fmpq, fmpq_poly
 
-from dualcomb.algebra.field import ROOT, TIME, Field, Poly, Ratio
+from dualcomb.algebra.field import CALL, ROOT, TIME, Field, Poly, Ratio
 
 
 class Mode:
@@ -101,7 +101,7 @@ class Spectrum:
     def modes(self, polynomial: Poly) -> list[Mode]:
         """One for each irreducible factor of a polynomial in ROOT."""
         degree, *others = map(int, polynomial.degrees())
-        self.field.spend(len(polynomial) * (len(polynomial) + degree**4 * any(others)))
+        self.field.spend(len(polynomial) * (len(polynomial) + degree**4 * any(others)) + 10 * CALL)
         factors = [polynomial]
         if degree > 1 or len(polynomial) > 1:
             factors = [f for f, _ in polynomial.factor()[1] if f.degrees()[ROOT] > 0]

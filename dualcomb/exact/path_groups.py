@@ -10,13 +10,13 @@ import sympy as sp
 
 from dualcomb.errors import TooLarge
 from dualcomb.exact.paths import route, weighed
+from dualcomb.exact.textbook import written
 from dualcomb.exact.walks import Origin, reachable_events, walks
 from dualcomb.generator.events import Event
 from dualcomb.generator.operator import Index
 from dualcomb.model.query import Query
 from dualcomb.model.symbols import whole
 from dualcomb.printing.display import Displayed, latex_table, text_table
-from dualcomb.printing.expressions import latex_expr, text_expr
 from dualcomb.storage import Stored
 
 _HEADER = ("events", "contribution")
@@ -67,8 +67,8 @@ class PathGroup(Stored, Displayed):
         return tuple(dict.fromkeys(sp.Ne(f, 0) for f in unsure))
 
     def _cells(self, latex: bool) -> list[str]:
-        show = latex_expr if latex else text_expr
-        return [route(self.events, self.states, latex), show(self.contribution)]
+        contribution = written(self.contribution, [self.time], latex)
+        return [route(self.events, self.states, latex), contribution]
 
     def _latex(self, printer: Any = None) -> str:
         return r" : \quad ".join(self._cells(latex=True))

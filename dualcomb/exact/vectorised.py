@@ -5,6 +5,8 @@ Each route returns values with error bounds, and the next one gets only the poin
 
 from __future__ import annotations
 
+import math
+import operator
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
@@ -31,6 +33,7 @@ _CHUNK = 16_384  # points at a time, since every subexpression is kept
 _ORDER = 20
 _NUDGE = sp.Rational(1, 2**1200)
 _UNDERFLOW = sp.Rational(1, 2**1080)
+_COMPARE = {">": operator.gt, ">=": operator.ge, "<": operator.lt, "!=": operator.ne}
 
 
 class VectorisedFormula:
@@ -53,7 +56,10 @@ class VectorisedFormula:
         self._expr, self._query, self._time = expr, query, time
         # At a finite time, the formula's limit is right where a divisor vanishes.
         binding = [c for c in conditions if time is sp.oo or c.rel_op != "!="]
-        self._conditions = [c for c in binding if c.free_symbols <= set(self._symbols)]
+        known = set(symbols)
+        self._conditions = [
+            c for c in [*binding, *_implied(query, time)] if c.free_symbols <= known
+        ]
         self._divisors = [c.lhs - c.rhs for c in conditions if c not in binding]
         self._resonant: tuple[dict[sp.Expr, sp.Expr], VectorisedFormula] | None = None
         self._polynomials: dict[tuple[sp.Expr, ...], Polynomial | None] = {}
@@ -69,7 +75,7 @@ class VectorisedFormula:
             valid = np.ones(result.size, dtype=bool)
             for c in self._conditions:
                 gap = Vectorised(_exact(point))(c.lhs - c.rhs)[0]
-                valid &= gap > 0 if c.rel_op == ">" else gap < 0 if c.rel_op == "<" else gap != 0
+                valid &= _COMPARE[c.rel_op](gap, 0)
             point = {s: value for s, value in point.items() if s in self._used}
             for value in point.values():
                 valid &= ~np.isnan(value)
@@ -188,6 +194,15 @@ class VectorisedFormula:
         return sp.Add(*terms), sp.Add(*(sp.Abs(term, evaluate=False) for term in terms[-4:]))
 
 
+def _implied(query: Query, time: sp.Expr) -> list[sp.Rel]:
+    """What a formula needs without saying so. Declared signs stand in for conditions of decay."""
+    nonnegative = [e for e in (time, query.lag) if e.free_symbols]
+    if time is sp.oo or query.start.stationary:
+        nonnegative += [s for s in query.parameters if s.is_nonnegative]
+        nonnegative += [-s for s in query.parameters if s.is_nonpositive]
+    return [sp.Ge(e, 0, evaluate=False) for e in nonnegative]
+
+
 def _collect(expr: sp.Expr, variables: Sequence[sp.Expr]) -> Polynomial | None:
     try:
         span = Splitter(variables, MAX_SIZE // 10)(expr)
@@ -205,12 +220,20 @@ def _precisely(expr: sp.Expr, point: Point) -> float:
         with np.errstate(all="ignore"):
             return float(compile_numpy([expr], list(point))(*point.values())[0].real)
     value, error = evaluate(expr, point, 17, 60)
-    if not error <= 1e-17 * abs(value) < np.inf:
-        nudged = {
-            s: _rational(v) + _NUDGE * sp.prime(k + 5) ** 2
-            for k, (s, v) in enumerate(point.items())
-        }
-        value, error = evaluate(expr, nudged, 17, 50_000, floor=_UNDERFLOW, least=500)
+    if error <= 1e-17 * abs(value) < np.inf:
+        return _real(value, error)
+    # At a true 0/0, such as a/b at a = b = 0, the value depends on the direction of the step.
+    one, other = (_beside(expr, point, power) for power in (2, 3))
+    return one if math.isclose(one, other, rel_tol=_TOLERANCE, abs_tol=1e-320) else np.nan
+
+
+def _beside(expr: sp.Expr, point: Point, power: int) -> float:
+    pairs = enumerate(point.items())
+    nudged = {s: _rational(v) + _NUDGE * sp.prime(k + 5) ** power for k, (s, v) in pairs}
+    return _real(*evaluate(expr, nudged, 17, 50_000, floor=_UNDERFLOW, least=500))
+
+
+def _real(value: Any, error: Any) -> float:
     return float(value.real) if abs(value.imag) <= error + 1e-17 * abs(value) else np.nan
 
 
