@@ -120,7 +120,7 @@ class Statistic(Stored, Displayed):
 
     def _time(self, value: Any) -> sp.Expr:
         t = self._query.names.read(value, "The time")
-        if not (t.is_number and t.is_extended_nonnegative):
+        if not (t.p >= 0 if t.is_Rational else t.is_number and t.is_extended_nonnegative):
             raise ModelError(f"The time must be a number from 0 to oo, not {text_expr(t)}.")
         return t
 

@@ -97,3 +97,17 @@ def test_an_observable_that_lives_far_from_the_start():
     for times in ([0.001], [0.01], [0.3], [0.001, 1]):
         for t, estimate in zip(times, near_zero.curve(times), strict=True):
             assert abs(estimate.value - truth(t)) <= estimate.error + 1e-12 * truth(t)
+
+
+@pytest.mark.parametrize("t", [1e-4, 1e-2, 0.3])
+@pytest.mark.parametrize("start", [4, 8, 30])
+def test_the_error_of_a_rare_event_covers_the_truth(start, t):
+    survivors = binom.pmf(range(start + 1), start, math.exp(-t))
+    law = np.convolve(survivors, poisson.pmf(range(30), -2 * math.expm1(-t)))
+    truth = law @ np.exp(-(np.arange(len(law)) ** 2.0))
+    model = dc.SDE("n", 0, jumps=[dc.Jump(2, 1), dc.Jump("n", -1)])
+    try:
+        estimate = dc.expectation(model, "exp(-n^2)", start).evaluate(t, method=dc.Spectral())
+    except dc.NotConverged as error:
+        estimate = error.best
+    assert abs(estimate.value - truth) <= estimate.error + 1e-11 * truth

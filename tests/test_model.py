@@ -195,6 +195,7 @@ mean = dc.expectation(ou, x, 1).subs({"gamma": 1})
         (lambda: dc.expectation(ou, x, {"z": 1}), "not a state"),
         (lambda: dc.expectation(ou, x, t), "time 0"),
         (lambda: dc.expectation(3, x), "SDE"),
+        (lambda: dc.expectation(ou, 1 / (1 + x**2), stats.Normal("Z", 1, 1)).series(0), "formula"),
         (lambda: dc.SDE(x, sp.DiracDelta(t)), "DiracDelta"),
         (
             lambda: dc.expectation(ou, x, stats.Normal("X", stats.Normal("M", 0, 1), 1)),

@@ -73,9 +73,13 @@ def _mean(expr: sp.Expr) -> sp.Expr:
         return stats.Expectation(expr)
     value = _tabulated(expr, *variables) if len(variables) == 1 else None
     if value is None:
-        # SymPy can search without end for the integral of anything else.
-        plain = expr.xreplace({v: sp.Dummy() for v in variables})
-        simple = all(isinstance(f, sp.exp) for f in plain.atoms(sp.Function) if not f.is_number)
+        # SymPy can search without end for any integral but that of X^p exp(s X).
+        plain = {v: sp.Dummy() for v in variables}
+        factors = (f.as_base_exp() for f in sp.Mul.make_args(expr.xreplace(plain)))
+        simple = all(
+            base.is_Dummy or (base is sp.E and power.as_independent(*plain.values())[1].is_Dummy)
+            for base, power in factors
+        )
         try:
             value = (
                 stats.E(expr) if simple or all(v.pspace.is_Finite for v in variables) else sp.nan

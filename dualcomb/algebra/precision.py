@@ -94,6 +94,7 @@ def _function(ctx: Any, expr: sp.Basic) -> Any:
         "Heaviside": lambda u, middle: middle if u == 0 else ctx.mpf(int(u > 0)),
         "Mod": lambda a, b: a % b,
         "sinc": ctx.sinc,
+        "catalan": lambda n: ctx.binomial(2 * n, n) / (n + 1),  # mpmath's is the constant
         "Tuple": lambda *items: items,
         "TupleArg": lambda *items: items,
         "And": lambda *parts: all(parts),

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from decimal import Decimal
+from functools import cached_property
 from typing import Any, Literal
 
 import mpmath
@@ -44,7 +45,7 @@ class Estimate(Stored, Displayed):
     def __float__(self) -> float:
         return float(mpmath.libmp.to_float(self.value._mpf_, rnd="n"))
 
-    @property
+    @cached_property
     def digits(self) -> float:
         """The number of significant digits that the error justifies; infinite for no error."""
         if not self.error:

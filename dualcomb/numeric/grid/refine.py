@@ -123,9 +123,12 @@ def on_lattices(lattice: Lattice, digits: int, budget: Budget) -> Iterator[Resul
             outside = np.where(beyond, np.inf, outside)
             earlier, change = change, abs(reading.values - before.values)
             errors = 3 * change + outside + reading.noise
-            # Misplaced weight may be all that the observable sees of a very rare event.
-            misplaced = 4 * reading.slack * reading.largest.clip(max=1)
-            errors += np.where(misplaced > reading.size / 1000, misplaced + reading.size, 0)
+            # Steps in time are accurate in norm only, and every box repeats their error. So a
+            # value that comes from rare states has an absolute error, and may be all error.
+            peak = reading.largest.clip(max=1)
+            misplaced = 4 * (reading.slack + np.finfo(float).eps) * peak
+            errors += np.where(reading.size < peak / 100, misplaced, 0)
+            errors += np.where(misplaced > reading.size / 1000, reading.size, 0)
             if reading.leapt:  # two differences are a fairer sample of rounding than one
                 errors += 3 * (change + earlier)
             yield reading, errors
