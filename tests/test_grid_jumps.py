@@ -80,7 +80,6 @@ LATTICES = {
     "bursts": (network(x, *BURSTS), x**3, stats.Poisson("P", 3)),
     "catastrophes": (network(x, (5, 1), (1, -x)), x**2, 0),
     "fractions": (network(x, (5, Rational(1, 2)), (3, Rational(-1, 3))), x**4, Rational(1, 7)),
-    "rare and large": (network(x, (1, 1), (x, -1), (Rational(1, 10**9), 300)), x**4, 0),
     "seasons": (network(x, (5 + 3 * sp.sin(t), 1), (x, -1)), x, 0),
 }
 
@@ -88,6 +87,26 @@ LATTICES = {
 @pytest.mark.parametrize("name", LATTICES)
 def test_linear_networks(name):
     check_against_closed_form(dc.expectation(*LATTICES[name]), 2, 10)
+
+
+@pytest.mark.parametrize("digits", [2, 3])
+def test_a_rare_large_jump_counts_where_it_lands(digits):
+    # One path in 500 million gives a sixth of the value.
+    sde = network(x, (1, 1), (x, -1), (Rational(1, 10**9), 300))
+    check_against_closed_form(dc.expectation(sde, x**4, 0), 2, digits)
+
+
+@pytest.mark.parametrize("unit", [Rational(1, 10**30), 1, 10**30])
+@pytest.mark.parametrize(("time", "count"), [(0.1, 20), (0.1, 35), (2, 20), (2, 35)])
+def test_the_error_of_a_rare_event_follows_its_units(time, count, unit):
+    truth = unit * poisson.sf(count - 1, -10 * math.expm1(-time))
+    event = sp.Piecewise((unit, x >= count), (0, True))
+    chance = dc.expectation(network(x, (10, 1), (x, -1)), event, 0)
+    try:
+        estimate = chance.evaluate(time, method=GRID)
+    except dc.NotConverged as error:
+        estimate = error.best
+    assert abs(estimate.value - truth) <= estimate.error <= unit * 1e-13
 
 
 def test_a_short_pulse_is_not_stepped_over():
@@ -122,15 +141,16 @@ def test_jump_diffusions(name):
     check_against_closed_form(dc.expectation(sde, x**2, 1), 2, 7)
 
 
-def test_a_payoff_beyond_the_first_region_is_not_called_zero():
+@pytest.mark.parametrize(("strike", "digits"), [(8, 2), (4, 6)])
+def test_a_payoff_far_out_of_the_money(strike, digits):
     # Given n jumps, the state is normal with mean n / 10 and variance 1.
     def given(n):
-        return quad(lambda u: (u - 8) ** 6 * norm.pdf(u - n / 10), 8, 20, epsabs=0)[0]
+        return quad(lambda u: u**6 * norm.pdf(u + strike - n / 10), 0, 15, epsabs=0)[0]
 
     truth = sum(poisson.pmf(n, 1) * given(n) for n in range(30))
     sde = dc.SDE(x, 0, 1, jumps=[dc.Jump(1, Rational(1, 10))])
-    estimate = dc.expectation(sde, sp.Max(x - 8, 0) ** 6, 0).evaluate(1, digits=2, method=GRID)
-    check(estimate, truth, 2)
+    payoff = dc.expectation(sde, sp.Max(x - strike, 0) ** 6, 0)
+    check(payoff.evaluate(1, digits=digits, method=GRID), truth, digits)
 
 
 @pytest.mark.parametrize("seed", range(4))

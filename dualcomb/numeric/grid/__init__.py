@@ -54,7 +54,8 @@ def solve_each(
         for reading, error in results:
             new = reading.values
             # A later value outranks an earlier one that it contradicts, whatever their errors.
-            better = np.isfinite(new) & ((error < errors) | (abs(new - values) > errors))
+            contradicts = abs(new - values) > errors + reading.noise
+            better = np.isfinite(new) & ((error < errors) | contradicts)
             values, errors = np.where(better, new, values), np.where(better, error, errors)
             if np.all(errors <= wanted(reading, errors, aim)):
                 break

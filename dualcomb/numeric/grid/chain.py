@@ -17,6 +17,7 @@ from dualcomb.numeric.grid.problem import Problem
 from dualcomb.numeric.grid.work import Budget, Floats
 
 _ROUNDING = 2e-14
+_EPSILON = 2.0**-52
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,7 @@ class Chain:
     varying: Sequence[bool]  # which c_k depend on time
     rim: sparse.csr_array  # each row sums the weight at one part of the artificial boundary
     limit: Callable[[Flow, Floats], Floats]  # the weights at t = oo, from those at 0
+    exits: Floats | None = None  # states x count: where jumps land that leave the nodes
 
 
 @dataclass(frozen=True)
@@ -37,15 +39,18 @@ class Reading:
     values: Floats
     size: Floats  # the expectation of the absolute value
     noise: Floats  # from rounding and from the steps in time
-    largest: Floats  # of the observable over the nodes
+    largest: Floats  # of the observable over the nodes and the exits
     at_rim: Floats  # the part of the value that comes from there
     rim: Floats
-    slack: float  # the weight that the steps in time may have misplaced
+    misplaced: Floats  # what an error in norm does to a value that comes from rare states
+    rarity: Floats  # about one over the probability of the states that give the value
     leapt: bool  # over a long time, which magnifies rounding by an unknown factor
 
 
 class _Sweep:
-    def __init__(self, chain: Chain, problem: Problem, tolerance: float, budget: Budget) -> None:
+    def __init__(
+        self, chain: Chain, problem: Problem, tolerance: float, budget: Budget, leaps: bool
+    ) -> None:
         self.chain, self.problem, self.budget = chain, problem, budget
         # A Runge-Kutta error estimate is mostly ripple, which smooth observables do not feel.
         self.tolerance = max(3000 * tolerance, 5e-14) if any(chain.varying) else 0.0
@@ -57,7 +62,7 @@ class _Sweep:
                 self.moving[k] = operator.T.tocsr()
             else:
                 constant = constant + sparse.diags_array(c) @ operator
-        self.flow = Flow(constant.T.tocsr(), tolerance, budget)
+        self.flow = Flow(constant.T.tocsr(), tolerance, budget, leaps)
         self.cost = constant.nnz + sum(d.nnz for d in self.moving.values()) + 30 * size + 130_000
 
     def slope(self, time: float, w: Floats) -> Floats:
@@ -81,15 +86,33 @@ class _Sweep:
             yield from [limit] * (len(problem.times) - len(finite))
 
     def backward(self, u: Floats, lag: float) -> Floats:
-        flow = Flow(self.flow.matrix.T.tocsr(), self.flow.tolerance, self.budget)
+        flow = Flow(self.flow.matrix.T.tocsr(), self.flow.tolerance, self.budget, self.flow.leaps)
         (later,) = flow.along(u, [lag])
         self.flow.slack += flow.slack
+        self.flow.leapt |= flow.leapt
         return later
 
 
-def read(chain: Chain, problem: Problem, tolerance: float, budget: Budget) -> Reading:
+def _from_rare_states(f: Floats, w: Floats, largest: Floats, steps: float) -> tuple[Floats, Floats]:
+    """`misplaced` and `rarity`. Both follow the observable's units, so a scale changes nothing."""
+    f, w = abs(f), abs(w)
+    size, slack = f @ w, 4 * (steps + _EPSILON)
+    typical = np.nan_to_num((f * (f * w / size[:, None])).sum(axis=1))  # f where the value arises
+    rarity = np.nan_to_num(typical / size)
+    # A weight is known only to a share of the greatest; a fainter one may be all error.
+    faint = f @ w.clip(max=4 * steps * w.max())
+    misplaced = np.where(rarity > 100, slack * typical, 0)
+    misplaced += np.where(faint > 4000 * steps * size, 4 * faint, 0)
+    # Then the value may also lie where no weight has arrived yet.
+    return misplaced + np.where(misplaced >= size / 1000, size + slack * largest, 0), rarity
+
+
+def read(
+    chain: Chain, problem: Problem, tolerance: float, budget: Budget, leaps: bool = True
+) -> Reading:
     """The problem's expectations on this chain."""
-    sweep, lag = _Sweep(chain, problem, tolerance, budget), problem.lag
+    sweep, lag = _Sweep(chain, problem, tolerance, budget, leaps), problem.lag
+    within_reach = chain.points if chain.exits is None else np.hstack([chain.points, chain.exits])
     conditional: Floats | None = None
     rows: list[tuple[Floats, ...]] = []
     for time, law in zip(problem.times, sweep.laws(), strict=True):
@@ -97,10 +120,10 @@ def read(chain: Chain, problem: Problem, tolerance: float, budget: Budget) -> Re
         f = problem.observables(chain.points, time)
         budget.spend(20 * f.size)
         rim = abs(chain.rim @ w)
-        largest = abs(f).max(axis=1)
+        largest = abs(problem.observables(within_reach, time)).max(axis=1)
         if problem.later is not None:
             g = problem.later(chain.points, time + lag)[0]
-            largest = largest * abs(g).max()
+            largest = largest * abs(problem.later(within_reach, time + lag)).max()
             if sweep.moving or problem.later.varying[0]:
                 (w,) = sweep.forward(w * f[0], time, [time + lag])
                 f = g[None]
@@ -110,10 +133,13 @@ def read(chain: Chain, problem: Problem, tolerance: float, budget: Budget) -> Re
         size, at_rim = abs(f) @ abs(w), abs(chain.rim @ (f * w).T).sum(axis=0)
         steps = sweep.flow.slack + sweep.tolerance / 4
         noise = _ROUNDING * size + 4 * steps * (size + abs(f) @ abs(chain.start))
-        rows.append(((f * w).sum(axis=1), size, noise, largest, at_rim, rim))
-    values, size, noise, largest, at_rim, rim = map(np.array, zip(*rows, strict=True))
+        rare = _from_rare_states(f, w, largest, steps)
+        rows.append(((f * w).sum(axis=1), size, noise, largest, at_rim, rim, *rare))
+    values, size, noise, largest, at_rim, rim, misplaced, rarity = map(
+        np.array, zip(*rows, strict=True)
+    )
     if lag:  # the weight must stay off the rim during the last lag too
         now = time if time < np.inf else 0.0
         (last,) = sweep.forward(law / law.sum(), now, [now + lag])
         rim = np.maximum(rim, abs(chain.rim @ last))
-    return Reading(values, size, noise, largest, at_rim, rim, sweep.flow.slack, sweep.flow.leapt)
+    return Reading(values, size, noise, largest, at_rim, rim, misplaced, rarity, sweep.flow.leapt)

@@ -133,11 +133,12 @@ class Lattice:
         keys, sinks = self._keys(counts), 2 * problem.dimension
         size = len(keys) + sinks
         budget.spend(size * self._outcomes * 400)
-        operators, steps = [], [0 * self._starts[:, :1]]
+        operators, steps, exits = [], [0 * self._starts[:, :1]], [self._starts[:, :1]]
         self.open = np.zeros(sinks, dtype=bool)
         for origins, targets, shares in self._moves(counts):
             beyond = self._outside(targets)
             self.open |= beyond.any(axis=1)
+            exits.append(targets[:, beyond.any(axis=0)])
             inside = targets.clip(self.low[:, None], self.high[:, None])
             found = np.searchsorted(keys, self._keys(inside))
             columns = np.where(beyond.any(axis=0), len(keys) + beyond.argmax(axis=0), found)
@@ -155,9 +156,9 @@ class Lattice:
         def coefficients(time: float) -> list[Floats]:
             return list(problem.rates(x, time).clip(0))
 
-        return Chain(
-            x, start.astype(float), operators, coefficients, problem.rates.varying, rim, limit
-        )
+        landings = self.origin + self.units * np.unique(np.hstack(exits), axis=1)
+        varying = problem.rates.varying
+        return Chain(x, start.astype(float), operators, coefficients, varying, rim, limit, landings)
 
     def grow(self, factors: Floats) -> None:
         """Move each face out by this share of the states' extent."""

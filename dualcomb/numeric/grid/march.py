@@ -52,10 +52,12 @@ class Flow:
     `slack` sums the estimated errors of the steps, relative to the vector.
     """
 
-    def __init__(self, matrix: sparse.csr_array, tolerance: float, budget: Budget) -> None:
+    def __init__(
+        self, matrix: sparse.csr_array, tolerance: float, budget: Budget, leaps: bool
+    ) -> None:
         self.matrix, self.tolerance, self.budget = matrix, tolerance, budget
         self.norm = float(abs(matrix).sum(axis=0).max())
-        self.slack, self.leapt = 0.0, False
+        self.slack, self.leaps, self.leapt = 0.0, leaps, False
 
     @cached_property
     def factorisation_cost(self) -> float:
@@ -101,7 +103,11 @@ class Flow:
                 yield w
                 continue
             ahead = cost * (pending[0] - now) / step
-            if spent > max(patience, 10 * cost) and self._worth_leaping(spent, ahead):
+            if (
+                self.leaps
+                and spent > max(patience, 10 * cost)
+                and self._worth_leaping(spent, ahead)
+            ):
                 for landed in self._leap(w, now, pending[::-1], ahead):
                     now, w = pending.pop(), landed
                     yield w

@@ -18,6 +18,8 @@ from dualcomb.numeric.grid.problem import Problem
 from dualcomb.numeric.grid.work import Budget, Floats
 
 Result = tuple[Reading, Floats]  # with the errors of its values
+# A leap spreads its error over all nodes, which drowns states this rare. Small steps do not.
+_RARE = 1e4
 
 
 def wanted(reading: Reading, errors: Floats, digits: int) -> Floats:
@@ -48,12 +50,17 @@ def _lies_beyond(narrow: Reading, wide: Reading) -> NDArray[np.bool_]:
 
 def on_meshes(problem: Problem, digits: int, budget: Budget) -> Iterator[Result]:
     """Ever finer meshes, which widen whenever a wider one disagrees more than a finer one."""
-    mesh = Mesh(problem, digits)
+    mesh, leaps = Mesh(problem, digits), True
 
     @cache
     def solution(level: int, reach: int) -> Reading:
+        nonlocal leaps
         tolerance = 10.0 ** -min(8 + level, digits + 5 + level / 4, 15)
-        return read(mesh.chain(level, reach, budget), problem, tolerance, budget)
+        reading = read(mesh.chain(level, reach, budget), problem, tolerance, budget, leaps)
+        if reading.leapt or problem.stationary or problem.horizon == np.inf:
+            return replace(reading, noise=reading.noise + reading.misplaced)
+        leaps = not np.any(reading.rarity > _RARE)
+        return reading
 
     def widening(level: int, reach: int) -> Floats:
         wide = solution(level, reach + 1)
@@ -103,12 +110,19 @@ def _retimed(chain: Chain, turn: int) -> Chain:
 def on_lattices(lattice: Lattice, digits: int, budget: Budget) -> Iterator[Result]:
     """Ever larger boxes. The weight that leaves a box counts at the observable's largest value."""
     problem, tolerance = lattice.problem, 10.0 ** -np.clip(digits + 6, 11, 17)
+    # Every box repeats the error of the steps in time. The elimination at t = oo has none.
+    finite = np.isfinite(problem.times)[:, None] & (not problem.stationary)
+    stepped = finite | bool(problem.lag)
     before: Reading | None = None
+    leaps = True
     probed, settled, change = False, 0, np.array(np.inf)
     for turn in count():
         # The tolerance changes too: steps in time must not repeat their errors.
         chain = _retimed(lattice.chain(budget), turn)
-        reading = read(chain, problem, tolerance * (1 + 2 * (turn % 2)), budget)
+        reading = read(chain, problem, tolerance * (1 + 2 * (turn % 2)), budget, leaps)
+        if np.any(reading.misplaced > 10.0 ** -min(digits + 1, 300) * reading.size):
+            tolerance = 1e-17
+        leaps = reading.leapt or not np.any(reading.rarity > _RARE)
         lost = np.nan_to_num(reading.rim, nan=1)
         if not probed and (lost.sum(axis=1).max() < 1e-3 or turn == 6):
             far, probed = lattice.far_field(), True
@@ -123,20 +137,14 @@ def on_lattices(lattice: Lattice, digits: int, budget: Budget) -> Iterator[Resul
             outside = np.where(beyond, np.inf, outside)
             earlier, change = change, abs(reading.values - before.values)
             errors = 3 * change + outside + reading.noise
-            # Steps in time are accurate in norm only, and every box repeats their error. So a
-            # value that comes from rare states has an absolute error, and may be all error.
-            peak = reading.largest.clip(max=1)
-            misplaced = 4 * (reading.slack + np.finfo(float).eps) * peak
-            errors += np.where(reading.size < peak / 100, misplaced, 0)
-            errors += np.where(misplaced > reading.size / 1000, reading.size, 0)
+            errors += np.where(stepped, reading.misplaced, 0)
             if reading.leapt:  # two differences are a fairer sample of rounding than one
                 errors += 3 * (change + earlier)
             yield reading, errors
             aim = wanted(reading, errors, digits)
             left = 10 * before.rim.sum(axis=1, keepdims=True) * before.largest + outside
-            settled += bool(
-                np.all(left <= np.maximum(np.maximum(aim, reading.noise), 1e-30) * 1e-2)
-            )
+            floor = np.maximum(reading.noise, 1e-30 * reading.largest.clip(max=1))
+            settled += bool(np.all(left <= np.maximum(aim, floor) * 1e-2))
             if settled > 2 * reading.leapt:
                 return  # what remains is rounding
         before, worst = reading, lost.max(axis=0)
