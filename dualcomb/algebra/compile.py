@@ -21,6 +21,24 @@ def compile_numpy(
     Subexpressions are shared. No user's name reaches the generated code. A result may be a
     read-only view or one of the inputs: copy it before writing to it.
     """
+    function = compile_bare(expressions, arguments)
+
+    def evaluate(*values: Any) -> list[Array]:
+        arrays = [np.asarray(value, dtype=float) for value in values]
+        shape = np.broadcast_shapes(*(array.shape for array in arrays))
+        results = [np.asarray(result) for result in function(*arrays)]
+        return [
+            r if r.shape == shape and r.dtype.kind in "fc" else np.broadcast_to(r + 0.0, shape)
+            for r in results
+        ]
+
+    return evaluate
+
+
+def compile_bare(
+    expressions: Sequence[sp.Expr], arguments: Sequence[sp.Expr]
+) -> Callable[..., list[Array]]:
+    """The same for inner loops: the inputs must be NumPy floats, and nothing is broadcast."""
     safe = {argument: sp.Symbol(f"_a{i}", real=True) for i, argument in enumerate(arguments)}
     renamed = [sp.S(e).xreplace(safe) for e in expressions]
     loose = {s for e in renamed for s in e.free_symbols | e.atoms(AppliedUndef)}
@@ -33,7 +51,7 @@ def compile_numpy(
     renamed = [e.xreplace({r: sp.Float(r, 20) for r in long}) for e in renamed]
     functions = {type(f) for e in renamed for f in e.atoms(sp.Function)}
     elementary = all(f.__module__.startswith("sympy.functions.elementary") for f in functions)
-    function = sp.lambdify(
+    function: Callable[..., list[Array]] = sp.lambdify(
         list(safe.values()),
         [
             e.replace(lambda p: p.is_Pow and p.exp.is_Integer and 2 < p.exp < 9, _product)
@@ -43,17 +61,7 @@ def compile_numpy(
         cse=lambda es: sp.cse(es, sp.numbered_symbols("_c"), order="none", list=False),
         docstring_limit=0,
     )
-
-    def evaluate(*values: Any) -> list[Array]:
-        arrays = [np.asarray(value, dtype=float) for value in values]
-        shape = np.broadcast_shapes(*(array.shape for array in arrays))
-        results = [np.asarray(result) for result in function(*arrays)]
-        return [
-            r if r.shape == shape and r.dtype.kind in "fc" else np.broadcast_to(r + 0.0, shape)
-            for r in results
-        ]
-
-    return evaluate
+    return function
 
 
 def _product(power: sp.Pow) -> sp.Expr:

@@ -79,8 +79,12 @@ def run():
 
     terms = lorenz(30).term_count / lorenz(20).term_count
     work, against = f"Lorenz at order 30 ({terms:.1f}× the terms)", "order 20"
-    yield Row(work, against, best_time(lambda: lorenz(30)), ours)
+    large = best_time(lambda: lorenz(30), 2)
+    yield Row(work, against, large, ours)
     yield Row("its memory above idle", against, peak_megabytes(30) - idle, usual - idle, unit="MB")
+
+    bare = best_time(lambda: lorenz_by_flint(30), 2)
+    yield Row("Lorenz at order 30", "bare `fmpq_mpoly` loop", large, bare)
 
     series = lorenz(12)
     expr = series.expr

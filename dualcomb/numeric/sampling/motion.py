@@ -6,7 +6,7 @@ from math import sqrt
 import numpy as np
 import sympy as sp
 
-from dualcomb.algebra.compile import Array, compile_numpy
+from dualcomb.algebra.compile import Array, compile_bare, compile_numpy
 from dualcomb.model.sde import SDE
 from dualcomb.numeric.sampling.domain import Box
 from dualcomb.numeric.sampling.walls import find_walls, radicands, truncated
@@ -56,7 +56,7 @@ class Motion:
             + root_h * sp.Add(*(truncated(s) * z[k] for k, s in rows.get(i, {}).items()))
             for i in self.moving
         ]
-        self.increments = compile_numpy(increments, [*arguments, h, root_h, *z])
+        self.increments = compile_bare(increments, [*arguments, h, root_h, *z])
         self.pairs = list(dense)
         self.covariance = compile_numpy([truncated(c) for c in dense.values()], arguments)
         self.bases = compile_numpy([truncated(b) for b in bases], arguments)
@@ -69,7 +69,7 @@ class Motion:
         z = rng.standard_normal((self.noises, len(x[0])))
         if self.mixing is not None:
             z = self.mixing @ z
-        increments = self.increments(*inside, time, h, sqrt(h), *z)
+        increments = self.increments(*inside, *np.array([time, h, sqrt(h)]), *z)
         if self.pairs:
             factor, _ = _cholesky(self._entries(inside, time))
             normals = {k: sqrt(h) * rng.standard_normal(len(x[0])) for k, i in factor if k == i}
