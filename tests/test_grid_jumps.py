@@ -30,6 +30,15 @@ def test_births_and_deaths_are_poisson(time):
     check(square.evaluate(time, digits=12, method=GRID), mean + mean**2, 12)
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_a_long_leap_keeps_twelve_digits(seed):
+    rng = random.Random(seed)
+    births, deaths = rng.randint(1, 20), Rational(rng.randint(5, 20), 10)
+    square = dc.expectation(network(x, (births, 1), (deaths * x, -1)), x**2, rng.randint(0, 30))
+    mean = float(births / deaths)
+    check(square.evaluate(10**7, digits=12, method=GRID), mean + mean**2, 12)
+
+
 def test_cumulant_of_births_and_deaths():
     third = dc.cumulant(network(x, (10, 1), (x, -1)), x, 3, 0)
     check(third.evaluate(1, digits=9, method=GRID), -10 * math.expm1(-1), 9)

@@ -140,6 +140,9 @@ class Flow:
         # Fewer digits are better than none if small steps, which cost `ahead`, are out of reach.
         bearable = 1e-5 if ahead > self.budget.left / 8 else max(100 * self.tolerance, 1e-12)
         shift, solve = 0.0, None
+        # Rounding over a long span shows first in the total mass, which a law must keep.
+        conserves = abs(self.matrix.sum(axis=0)).max() <= 1e-14 * self.norm
+        is_law = conserves and w.sum() > abs(w).sum() / 2
         for time in times:
             span = time - now
             if solve is None or not 2 < span / shift < 200:
@@ -153,6 +156,8 @@ class Flow:
                     continue
                 self.budget.spend(3 * size * len(w) + 20 * _CALL)
                 ends = expm(span / shift * (np.eye(size) - np.linalg.pinv(h[:-1, :-1], 0)))[:, 0]
+                if is_law:
+                    ends *= basis[0].sum() / (ends @ basis[:-1].sum(axis=1))
                 gap = np.linalg.norm(ends - np.pad(previous, (0, size - len(previous))))
                 previous, change = ends, 0.0 if exact else float(gap / np.linalg.norm(ends))
                 if change < least:
