@@ -49,7 +49,7 @@ def _pade_factors(top: int, bottom: int) -> list[tuple[complex, complex]]:
 @functools.cache
 def _radau() -> tuple[Array, Array, Array, Array, Array, Array]:
     """Radau IIA: nodes, differentiation matrix, half its eigensystem, and the top coefficient."""
-    roots = np.sort(legendre.legroots([0] * (_STAGES - 1) + [-1, 1]))
+    roots = np.sort(legendre.legroots([0] * (_STAGES - 1) + [-1, 1]).real)
     nodes = np.append(0, np.append((roots[:-1] + 1) / 2, 1)).astype(Wide)
     gaps = nodes[:, None] - nodes + np.eye(_STAGES + 1)
     weights = 1 / gaps.prod(axis=1)
