@@ -1,6 +1,7 @@
 """The argument handling that every `lambdify` shares."""
 
 from collections.abc import Callable, Iterable, Sequence
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -10,12 +11,20 @@ from dualcomb.algebra.compile import Array, compile_numpy
 from dualcomb.errors import ModelError
 from dualcomb.model.symbols import is_sequence, lookup
 
+# Horner's form nests as deep as the degree, which SymPy's printers cannot follow far.
+HORNER_DEGREE = 40
+
 
 def lambdify(expr: sp.Expr, args: Sequence[Any], known: Iterable[sp.Symbol]) -> Callable[..., Any]:
     """`expr` as a vectorised function of the user's `args`, chosen from the symbols `known`."""
     symbols = arguments(args, known)
     compiled = compile_numpy([expr], symbols)
     return numeric_function(lambda *values: compiled(*values)[0], symbols)
+
+
+def horner(coefficients: Sequence[sp.Expr], t: sp.Symbol) -> sp.Expr:
+    """c_0 + t (c_1 + t (...))."""
+    return reduce(lambda total, c: c + t * total, reversed(coefficients))
 
 
 def arguments(args: Sequence[Any], known: Iterable[sp.Symbol]) -> list[sp.Symbol]:

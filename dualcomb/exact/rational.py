@@ -13,7 +13,7 @@ from dualcomb.algebra.field import Field, Poly, Ratio
 from dualcomb.algebra.precision import context, to_mp
 from dualcomb.errors import ModelError, TooLarge
 from dualcomb.exact.expansion import expand
-from dualcomb.exact.functions import lambdify
+from dualcomb.exact.functions import HORNER_DEGREE, horner, lambdify
 from dualcomb.exact.roots import complex_roots
 from dualcomb.model.query import Query
 from dualcomb.model.symbols import whole
@@ -98,12 +98,8 @@ class RationalFunction(Stored, Displayed):
 
     def lambdify(self, *args: Any) -> Callable[..., Any]:
         """A vectorised NumPy function of `args`: by default the time, then the parameters."""
-        p, q = (
-            reduce(lambda total, c: total * self._time + c, reversed(part))
-            for part in (self.numerator, self.denominator)
-        )
-        # Horner's form nests as deep as the degree, which SymPy's printers cannot follow far.
-        quotient = p / q if max(self.degrees) <= 40 else self.expr
+        p, q = (horner(part, self._time) for part in (self.numerator, self.denominator))
+        quotient = p / q if max(self.degrees) <= HORNER_DEGREE else self.expr
         return lambdify(quotient, args, (self._time, *self._query.parameters))
 
     def _polynomial(self, coefficients: Sequence[sp.Expr]) -> sp.Expr:

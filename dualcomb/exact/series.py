@@ -11,7 +11,7 @@ from flint import fmpq
 from dualcomb.algebra.ring import MAX_TERMS, Ring
 from dualcomb.exact import rational
 from dualcomb.exact.expansion import Truncated, expand
-from dualcomb.exact.functions import lambdify
+from dualcomb.exact.functions import HORNER_DEGREE, horner, lambdify
 from dualcomb.exact.growth import Growth, growth
 from dualcomb.model.query import Query
 from dualcomb.printing.display import Displayed
@@ -120,12 +120,9 @@ class Series(Stored, Displayed):
         >>> f([0, 1], 2)
         array([1., 1.])
         """
-        t, horner = self._query.sde.time, sp.S.Zero
-        for coefficient in reversed(self.coefficients):
-            horner = coefficient + t * horner
-        return lambdify(
-            self.expr if self.order > 40 else horner, args, (t, *self._query.parameters)
-        )
+        t = self._query.sde.time
+        expr = horner(self.coefficients, t) if self.order <= HORNER_DEGREE else self.expr
+        return lambdify(expr, args, (t, *self._query.parameters))
 
     def _printed(self, latex: bool, limit: int | None = None) -> str:
         printer = TermPrinter(self._native.ring.generators, latex)

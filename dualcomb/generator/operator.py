@@ -27,7 +27,7 @@ def multi_indices(moved: Iterable[int], dimension: int, degree: int) -> Iterator
     moved = list(moved)
     for order in range(1, degree + 1):
         for chosen in combinations_with_replacement(moved, order):
-            yield tuple(chosen.count(i) for i in range(dimension))
+            yield _index(dimension, *chosen)
 
 
 @dataclass(frozen=True, repr=False)

@@ -44,7 +44,7 @@ def onset(query: Query) -> Onset:
                 flatness = max(flatness, _flatness(part, point))
                 sharpness = max(sharpness, _sharpness(part, point, variables))
     order = _delay(system, point, variables) * degree + flatness
-    return Onset(order, _depth(system), sharpness, _instability(system, point))
+    return Onset(order, len([*system.layers()]), sharpness, _instability(system, point))
 
 
 def _instability(system: Subsystem, point: dict[sp.Symbol, sp.Expr]) -> float:
@@ -86,15 +86,6 @@ def _delay(system: Subsystem, point: dict[sp.Symbol, sp.Expr], variables: set[sp
         if not woken:
             return max(delays.values())
         delays |= woken
-
-
-def _depth(system: Subsystem) -> int:
-    frontier = {x for f in system.observables for x in f.free_symbols if x in system.drift}
-    found, depth = set(frontier), 0
-    while frontier:
-        frontier = set().union(*map(system.drivers, frontier)) - found
-        found, depth = found | frontier, depth + 1
-    return depth
 
 
 def _value(expr: sp.Expr, point: dict[sp.Symbol, sp.Expr]) -> float:

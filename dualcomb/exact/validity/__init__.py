@@ -31,8 +31,7 @@ def doubt(query: Query, until: sp.Expr | None = None) -> str | None:
     With `until`, the coefficients must also be analytic in time from 0 to that time.
     """
     system, time = subsystem(query), query.sde.time
-    ranges = {z: support for z, (support, _) in system.laws.items()}
-    box = Box({**ranges, time: (0.0, HUGE if until is None else to_float(until))})
+    box = Box({**system.supports, time: (0.0, HUGE if until is None else to_float(until))})
     try:
         _prove(system, box, set() if until is None else {time})
     except Doubt as reason:

@@ -123,7 +123,7 @@ def _is_count(system: Subsystem, form: sp.Expr) -> bool:
     first = form.xreplace({x: system.start[x] for x in states if system.start[x] is not None})
     if first.is_negative:
         return False
-    box = Box({z: support for z, (support, _) in system.laws.items()}, presume=True)
+    box = Box(system.supports, presume=True)
     x = states[0]
     changes = [
         (rate, sp.Add(*(slope * sizes.get(y, 0) for y, slope in slopes.items())))

@@ -30,6 +30,10 @@ class Subsystem:
     def states(self) -> set[sp.Symbol]:
         return set(self.drift)
 
+    @property
+    def supports(self) -> dict[sp.Symbol, Range]:
+        return {z: support for z, (support, _) in self.laws.items()}
+
     def variance(self, x: sp.Symbol) -> sp.Expr:
         return self.covariance[x].get(x, sp.S.Zero)
 
@@ -40,6 +44,15 @@ class Subsystem:
     def drivers(self, x: sp.Symbol) -> set[sp.Symbol]:
         parts = [self.drift[x], self.variance(x), *(e for pair in self.moving(x) for e in pair)]
         return {y for part in parts for y in part.free_symbols if y in self.drift}
+
+    def layers(self) -> Iterator[set[sp.Symbol]]:
+        """The states in the observables, then those that drive them, and so on."""
+        frontier = {x for f in self.observables for x in f.free_symbols if x in self.drift}
+        found: set[sp.Symbol] = set()
+        while frontier:
+            yield frontier
+            found |= frontier
+            frontier = set().union(*map(self.drivers, frontier)) - found
 
     def expressions(self, covariance: bool = True) -> Iterator[sp.Expr]:
         yield from self.observables
@@ -74,7 +87,7 @@ class Subsystem:
     def in_logarithm(self, x: sp.Symbol) -> Subsystem | None:
         """The same process in log x, if x is geometric and starts above zero."""
         ratios, start = self.per_unit(x), self.start[x]
-        box = Box({z: support for z, (support, _) in self.laws.items()}, presume=True)
+        box = Box(self.supports, presume=True)
         if ratios is None or start is None or box.bounds(start)[0] <= 0:
             return None
         if any(box.bounds(1 + ratio)[0] < 0 or ratio == -1 for ratio in ratios[2:]):
@@ -141,12 +154,7 @@ def subsystem(query: Query) -> Subsystem:
         (*query.functions, sp.Mul(*query.functions)) if two_time else tuple(query.observables),
         {symbol: _law(variable) for variable, symbol in symbols.items()},
     )
-    found = {x for f in whole.observables for x in f.free_symbols if x in whole.drift}
-    frontier = set(found)
-    while frontier:
-        frontier = set().union(*map(whole.drivers, frontier)) - found
-        found |= frontier
-    return whole.only(found)
+    return whole.only(x for layer in whole.layers() for x in layer)
 
 
 # A tail p means P(|X| > r) <= exp(-c r^(1/p)). Below 1, every E[exp(k X)] is finite.

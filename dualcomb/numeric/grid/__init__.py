@@ -16,6 +16,7 @@ from dualcomb.numeric.grid.problem import Problem, number
 from dualcomb.numeric.grid.refine import on_lattices, on_meshes, wanted
 from dualcomb.numeric.grid.rules import refusal
 from dualcomb.numeric.grid.work import Budget, OutOfWork
+from dualcomb.numeric.method import DEFAULT_DIGITS
 from dualcomb.printing.progress import progress
 
 __all__ = ["solve", "solve_each"]
@@ -38,7 +39,7 @@ def solve_each(
     if not times:
         return []
     instants = [number(time) for time in times]
-    problem, aim = Problem(query, instants), digits or 12
+    problem, aim = Problem(query, instants), digits or DEFAULT_DIGITS
     values = np.zeros((len(problem.times), len(problem.observables.expressions)))
     errors = np.full(values.shape, np.inf)
     seconds = _SECONDS if digits is None else _SECONDS_ON_DEMAND

@@ -90,9 +90,9 @@ def coordinates(axes: list[Axis], points: Floats) -> Floats:
 def find_axes(problem: Problem) -> list[Axis]:
     """The kind of each axis. Centres and scales wait for the scouts."""
     system = subsystem(problem.query)
-    outer = {z: support for z, (support, _) in system.laws.items()}
+    outer = Box({**system.supports, problem.generator.time: (0.0, HUGE)})
     try:
-        ranges = state_space(system, Box({**outer, problem.generator.time: (0.0, HUGE)})).ranges
+        ranges = state_space(system, outer).ranges
     except Doubt as reason:
         raise refusal(f"this model: {reason}") from None
     by_name = {x.name: ends for x, ends in ranges.items() if x.is_Symbol}

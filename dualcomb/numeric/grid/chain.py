@@ -107,23 +107,22 @@ def _from_rare_states(f: Floats, w: Floats, largest: Floats, steps: float) -> tu
     return misplaced + np.where(misplaced >= size / 1000, size + slack * largest, 0), rarity
 
 
-def read(
-    chain: Chain, problem: Problem, tolerance: float, budget: Budget, leaps: bool = True
-) -> Reading:
+def read(chain: Chain, problem: Problem, tolerance: float, budget: Budget, leaps: bool) -> Reading:
     """The problem's expectations on this chain."""
     sweep, lag = _Sweep(chain, problem, tolerance, budget, leaps), problem.lag
     within_reach = chain.points if chain.exits is None else np.hstack([chain.points, chain.exits])
+    nodes = len(chain.start)
     conditional: Floats | None = None
     rows: list[tuple[Floats, ...]] = []
     for time, law in zip(problem.times, sweep.laws(), strict=True):
         w = law / law.sum()  # over long times, rounding shows first in the total mass
-        f = problem.observables(chain.points, time)
+        f = problem.observables(within_reach, time)
+        f, largest = f[:, :nodes], abs(f).max(axis=1)
         budget.spend(20 * f.size)
         rim = abs(chain.rim @ w)
-        largest = abs(problem.observables(within_reach, time)).max(axis=1)
         if problem.later is not None:
-            g = problem.later(chain.points, time + lag)[0]
-            largest = largest * abs(problem.later(within_reach, time + lag)).max()
+            g = problem.later(within_reach, time + lag)[0]
+            g, largest = g[:nodes], largest * abs(g).max()
             if sweep.moving or problem.later.varying[0]:
                 (w,) = sweep.forward(w * f[0], time, [time + lag])
                 f = g[None]

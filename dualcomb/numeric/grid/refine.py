@@ -57,7 +57,7 @@ def on_meshes(problem: Problem, digits: int, budget: Budget) -> Iterator[Result]
         nonlocal leaps
         tolerance = 10.0 ** -min(8 + level, digits + 5 + level / 4, 15)
         reading = read(mesh.chain(level, reach, budget), problem, tolerance, budget, leaps)
-        if reading.leapt or problem.stationary or problem.horizon == np.inf:
+        if reading.leapt or problem.horizon == np.inf:
             return replace(reading, noise=reading.noise + reading.misplaced)
         leaps = not np.any(reading.rarity > _RARE)
         return reading

@@ -69,7 +69,7 @@ class FarField:
 
     def check(self) -> None:
         """Raise `NotConverged` if there is a sign that the expectation does not exist."""
-        forever = self.problem.times[-1] == np.inf or self.problem.stationary
+        forever = self.problem.horizon == np.inf
         reason = doubt(self.problem.query)
         powers = self._powers()
         fault = self._pole() if reason else None
